@@ -1,0 +1,3 @@
+"""Errors, argument checks and padding helpers that every other package uses."""
+
+__all__: list[str] = []

@@ -1,0 +1,44 @@
+"""The verbs that every family's posterior has."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchseq.inference.results import Path
+
+
+class Posterior(ABC):
+    """The distribution of a batch's hidden states, given its observations."""
+
+    lengths: Tensor
+    """``[B]``: the number of frames in each row."""
+
+    @abstractmethod
+    def log_likelihood(self) -> Tensor:
+        """Return log p(observations), ``[B]``."""
+
+    @abstractmethod
+    def filter(self) -> Any:
+        """Return the distribution of each frame's state, given the frames up to it."""
+
+    @abstractmethod
+    def smooth(self) -> Any:
+        """Return the distribution of each frame's state, given the whole sequence."""
+
+    @abstractmethod
+    def pairwise(self) -> Tensor:
+        """Return the joint distribution of neighbouring states, ``[B, T-1, ...]``."""
+
+    @abstractmethod
+    def viterbi(self) -> Path:
+        """Return the most probable state sequence of each row."""
+
+    @abstractmethod
+    def ffbs(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
+        """Draw state sequences, ``[S, B, T, ...]``."""
+
+    @abstractmethod
+    def log_prob(self, states: Tensor) -> Tensor:
+        """Return log p(states | observations), ``[B]``."""

@@ -1,0 +1,52 @@
+"""Make a fast result differentiable to any order, given a slow torch function equal to it."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Function(torch.autograd.Function):
+    """An autograd function that composes with ``torch.func``, and has no forward mode."""
+
+    generate_vmap_rule = True
+
+    def __init_subclass__(cls) -> None:
+        # ``apply`` asks for the signature on every call, which takes longer than a small kernel.
+        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+
+
+class _Equal(Function):
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        fast, _, *tensors = arguments
+        return fast(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.slow = inputs[1]
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        tensors = ctx.saved_tensors
+        wanted = [index for index, needed in enumerate(ctx.needs_input_grad[2:]) if needed]
+
+        def slow(*varied: Tensor) -> tuple[Tensor, ...]:
+            changes = dict(zip(wanted, varied, strict=True))
+            return ctx.slow(*(changes.get(index, old) for index, old in enumerate(tensors)))
+
+        gradients = torch.func.vjp(slow, *(tensors[index] for index in wanted))[1](cotangents)
+        found = dict(zip(wanted, gradients, strict=True))
+        return None, None, *(found.get(index) for index in range(len(tensors)))
+
+
+def evaluate(
+    fast: Callable[..., tuple[Tensor, ...]],
+    slow: Callable[..., tuple[Tensor, ...]],
+    *tensors: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Return ``fast(*tensors)``, whose derivatives, if anyone asks, are those of ``slow``."""
+    return _Equal.apply(fast, slow, *tensors) if torch.is_grad_enabled() else fast(*tensors)

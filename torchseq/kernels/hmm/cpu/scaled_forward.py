@@ -1,0 +1,198 @@
+"""The forward pass on rescaled probabilities, which gives up a row rather than lose a state.
+
+With A the transition weights (the largest is 1) and p the emission weights (likewise)::
+
+    y[t] = x[t-1] A        x[t] = y[t] p[t] / c[t-1]        c[t] = sum(x[t])
+
+Dividing by the previous frame's sum lets the division overlap the product.
+
+Underflow takes at most the least normal number from an entry of x, and so at most K of them from
+an entry of y. If every entry of y exceeds ``floor``, which is larger by a factor of 2**46 or
+more, then nothing that was lost can ever matter. An entry may also be a zero that the model's
+structure explains. Any other row is flagged in ``in_log`` for the log-space kernel, and that
+includes impossible rows and rows with NaN.
+"""
+
+import math
+from typing import Any
+
+from torchseq.kernels.hmm.cpu.products import exponentiate, multiply, pack, panel_depth
+from torchseq.kernels.hmm.cpu.rows import BLOCK, frame_of, matrix_into, next_block, padded_states
+from torchseq.kernels.native.functions import INF, exp, largest
+from torchseq.kernels.native.helpers import inline, outline
+from torchseq.kernels.native.vector import (
+    any_lane,
+    every_lane,
+    is_single,
+    lane_max,
+    lane_sum,
+    load,
+    load_first,
+    maximum,
+    reciprocal,
+    splat,
+    store,
+    store_first,
+    where,
+    width,
+)
+
+
+@inline
+def scaled_frame(task: Any, row: int, frame: int) -> Any:
+    """x[frame]. Each row has the room of float64 messages, whatever its own precision."""
+    spread = 2 if is_single(task.emission) else 1
+    return frame_of(task, task.scaled, row * spread, frame)
+
+
+@inline
+def _floor(task: Any) -> float:
+    return 2.0**-80 if is_single(task.emission) else 2.0**-700
+
+
+@outline
+def _prepare(task: Any, matrix: Any) -> tuple[Any, Any]:
+    """Pack the weights, and set each state's floor: none if no transition leads to it."""
+    pack(task, matrix, task.packed)
+    depth, lanes = panel_depth(task), width(matrix)
+    for column in range(0, padded_states(task), lanes):
+        top = splat(matrix, -INF)
+        for row in range(depth):
+            top = maximum(load(task.packed + (column * depth + row * lanes)), top)
+        store(task.floors + column, where(top > -INF, splat(matrix, _floor(task)), -1.0))
+    return exponentiate(task, task.packed)
+
+
+@outline
+def _zeros_are_structural(
+    task: Any, row: int, frame: int, y: Any, last_y: Any, least_weight: Any
+) -> bool:
+    """Whether each entry of y below its floor is a zero that no underflow produced."""
+    last_x, last_scores = (
+        scaled_frame(task, row, frame - 1),
+        frame_of(task, task.emission, row, frame - 1),
+    )
+    for start in range(0, padded_states(task), width(y)):
+        count = task.states - start
+        predicted = load(y + start)
+        if not every_lane((predicted > load(task.floors + start)) | (predicted == 0.0)):
+            return False
+        possible = (load(last_y + start) > 0.0) & (
+            load_first(last_scores + start, count, -INF) > -INF
+        )
+        if any_lane(possible & (load_first(last_x + start, count, 0.0) * least_weight == 0.0)):
+            return False
+    return True
+
+
+@outline
+def _start(task: Any, slot: int, y: Any) -> None:
+    initial = task.initial + task.rows[slot] * task.initial_stride
+    top = largest(initial, task.states)
+    least_normal = 2.0**-126 if is_single(y) else 2.0**-1022
+    for start in range(0, padded_states(task), width(y)):
+        scores = load_first(initial + start, task.states - start, -INF)
+        weights = exp(scores - top)
+        # An allowed state stays above 0, so that its loss is not taken for structure.
+        store(y + start, where(scores > -INF, maximum(least_normal, weights), weights))
+    task.inverses[slot] = 1.0
+    task.totals[slot] = top
+    task.products[slot] = 1.0
+
+
+@outline
+def final_weights(task: Any, row: int, x: Any, weights: Any) -> tuple[Any, Any]:
+    """Write the final weights. Returns the score subtracted, and their product with ``x``."""
+    final = task.final + row * task.final_stride
+    top = largest(final, task.states)
+    mass = splat(x, 0.0)
+    for start in range(0, padded_states(task), width(x)):
+        count = task.states - start
+        piece = exp(load_first(final + start, count, -INF) - top)
+        store(weights + start, piece)
+        mass += piece * load_first(x + start, count, 0.0)
+    return top, lane_sum(mass)
+
+
+@outline
+def _finish(task: Any, slot: int) -> None:
+    row, end = task.rows[slot], task.ends[slot]
+    if end == 0:
+        task.log_likelihood[row] = 0.0
+        return
+    spare = task.x + slot * padded_states(task)
+    top, mass = final_weights(task, row, scaled_frame(task, row, end - 1), spare)
+    if not mass > _floor(task):
+        task.in_log[row] = 1
+    # The last frame's sum is among the products, but nothing was divided by it.
+    last = float(mass) * task.inverses[slot]
+    task.log_likelihood[row] = task.totals[slot] + top + math.log(task.products[slot] * last)
+
+
+@inline
+def _observe(task: Any, slot: int, frame: int, y: Any, offset: float) -> bool:
+    """Turn y into x for one row. Returns whether y was above its floors."""
+    row, size = task.rows[slot], padded_states(task)
+    scores, kept = frame_of(task, task.emission, row, frame), scaled_frame(task, row, frame)
+    top = splat(y, -INF)
+    for start in range(0, size, width(y)):
+        top = maximum(load_first(scores + start, task.states - start, -INF), top)
+    best, inverse = lane_max(top), task.inverses[slot]
+    mass = splat(y, -0.0)
+    safe = True
+    for start in range(0, size, width(y)):
+        count = task.states - start
+        predicted = load(y + start)
+        safe &= every_lane(predicted > load(task.floors + start))
+        x = predicted * (exp(load_first(scores + start, count, -INF) - best) * inverse)
+        store(task.x + (slot * size + start), x)
+        store_first(kept + start, count, x)
+        mass += x
+    scales = task.scales + 2 * (row * task.frames + frame)
+    scales[0], scales[1] = best, inverse
+    total = lane_sum(mass)
+    task.inverses[slot] = reciprocal(total)
+    # One logarithm serves many frames.
+    product = task.products[slot] * total
+    task.totals[slot] += offset + best
+    if product < 1e-60 or product > 1e60:
+        task.totals[slot] += math.log(product)
+        product = 1.0
+    task.products[slot] = product
+    return safe
+
+
+@inline
+def forward(task: Any) -> None:
+    """Fill ``log_likelihood``, ``scaled`` and ``scales``, or flag the row in ``in_log``."""
+    size = padded_states(task)
+    offset, least_weight, prepared = 0.0, task.floors[0], False
+    live, position = next_block(task, task.part)
+    while live:
+        y, last_y = task.y, task.y + BLOCK * size
+        for slot in range(live):
+            _start(task, slot, y + slot * size)
+        frame, sound = 0, live
+        while True:
+            while live and task.ends[live - 1] == frame:
+                live -= 1
+                _finish(task, live)
+            if not live or not sound:
+                break
+            if frame:
+                if not prepared or task.step_stride or (task.row_stride and frame == 1):
+                    top, least_weight = _prepare(task, matrix_into(task, task.rows[0], frame))
+                    offset, prepared = float(top), True
+                y, last_y = last_y, y
+                multiply(task, task.x, size, live, task.packed, y, False)
+            for slot in range(live):
+                at = slot * size
+                if not _observe(task, slot, frame, y + at, offset if frame else 0.0) and frame:
+                    row = task.rows[slot]
+                    if not task.in_log[row] and not _zeros_are_structural(
+                        task, row, frame, y + at, last_y + at, least_weight
+                    ):
+                        task.in_log[row] = 1
+                        sound -= 1
+            frame += 1
+        live, position = next_block(task, position)

@@ -52,7 +52,9 @@ def as_chain(scores: dict[str, Tensor], lengths: Any, validate: bool) -> Chain:
         if tensor.device != device:
             raise ValueError(f"{name} is on {tensor.device}, but log_emission is on {device}.")
     dtype = functools.reduce(torch.promote_types, (s.dtype for s in scores.values()), torch.float32)
-    initial, transition, emission, *given = (tensor.to(dtype) for tensor in scores.values())
+    initial, transition, emission, *given = (
+        s if s.dtype == dtype else s.to(dtype) for s in scores.values()
+    )
     batch, frames, states = emission.shape
     final = given[0] if given else emission.new_zeros(1, states)
     if frames == 0:  # The kernels want a frame, and never read padding.

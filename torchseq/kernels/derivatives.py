@@ -1,11 +1,11 @@
 """Make a fast result differentiable to any order, given a slow torch function equal to it."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 class Function(torch.autograd.Function):
@@ -13,9 +13,14 @@ class Function(torch.autograd.Function):
 
     generate_vmap_rule = True
 
-    def __init_subclass__(cls) -> None:
-        # ``apply`` asks for the signature on every call, which takes longer than a small kernel.
-        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+    @classmethod
+    def run(cls, *arguments: Any) -> Any:
+        """Like ``apply``, less the bookkeeping that would take as long as a small kernel."""
+        if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+            return cls.apply(*arguments)
+        if not torch.is_grad_enabled():
+            return cls.forward(*arguments)
+        return super(torch.autograd.Function, cls).apply(*arguments)
 
 
 class _Equal(Function):
@@ -49,4 +54,4 @@ def evaluate(
     *tensors: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Return ``fast(*tensors)``, whose derivatives, if anyone asks, are those of ``slow``."""
-    return _Equal.apply(fast, slow, *tensors) if torch.is_grad_enabled() else fast(*tensors)
+    return _Equal.run(fast, slow, *tensors)

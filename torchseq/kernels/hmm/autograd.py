@@ -211,19 +211,19 @@ class _Filtered(Function):
 
 def log_likelihood(chain: Chain, messages: Messages, backend: str, dtype: torch.dtype) -> Tensor:
     """``[B]``, in ``dtype``."""
-    return _LogLikelihood.apply(*chain, *messages, dtype, backend)
+    return _LogLikelihood.run(*chain, *messages, dtype, backend)
 
 
 def marginals(
     chain: Chain, messages: Messages, backend: str, counts: int, weight: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Each row's posterior ``[B, T, K]`` and transition counts, times its ``weight``."""
-    return _Marginals.apply(*chain, *messages, weight, backend, counts)
+    return _Marginals.run(*chain, *messages, weight, backend, counts)
 
 
 def filtered(chain: Chain, messages: Messages, backend: str) -> Tensor:
     """``[B, T, K]``."""
-    return _Filtered.apply(*chain, *messages, backend)
+    return _Filtered.run(*chain, *messages, backend)
 
 
 class _PathScore(Function):
@@ -253,4 +253,4 @@ class _PathScore(Function):
 
 def path_score(chain: Chain, states: Tensor, score: Tensor) -> Tensor:
     """``score``, ``[B]``, which a kernel found for ``states``, with the gradient of that path."""
-    return _PathScore.apply(*chain, states, score)
+    return _PathScore.run(*chain, states, score)

@@ -34,7 +34,7 @@ class Messages(NamedTuple):
     values: Tensor
     """``[B, T, K]``, float64"""
     scales: Tensor
-    """``[B, T, 2]``"""
+    """``[B, 2, T]``"""
     in_log: Tensor
     """``[B]``, uint8: whether a row's values are logarithms"""
 

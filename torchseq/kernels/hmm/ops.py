@@ -41,7 +41,7 @@ def _empty_messages(chain: Chain) -> Messages:
     return Messages(
         new(batch, dtype=torch.float64),
         new(batch, frames, states, dtype=torch.float64),
-        new(batch, frames, 2),
+        new(batch, 2, frames),
         new(batch, dtype=torch.uint8),
     )
 

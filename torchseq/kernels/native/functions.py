@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from torchseq.kernels.native.helpers import inline
+from torchseq.kernels.native.lanes import every_lane, exponent_field, lane_max, low_bits_to_exponent
 from torchseq.kernels.native.vector import (
-    every_lane,
-    exponent_field,
     fma,
     is_single,
-    lane_max,
     load_first,
-    low_bits_to_exponent,
     maximum,
     splat,
     store_first,

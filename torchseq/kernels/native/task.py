@@ -24,7 +24,6 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 
-import llvmlite.binding
 import numba
 import torch
 from llvmlite import ir
@@ -51,15 +50,6 @@ class Scratch(NamedTuple):
 
     size: int
     dtype: torch.dtype
-
-
-@functools.cache
-def register_bytes() -> int:
-    """The size of a vector register on the processor that Numba compiles for."""
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    if features is None:
-        features = llvmlite.binding.get_host_cpu_features().flatten()
-    return 64 if "+avx512f" in features else 32
 
 
 class _Task(types.Type):

@@ -13,10 +13,13 @@ Each intrinsic below has two halves: the outer function sees types and returns a
 the inner one emits the instructions.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -25,6 +28,15 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
+
+
+@functools.cache
+def register_bytes() -> int:
+    """The size of a vector register on the processor that Numba compiles for."""
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is None:
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    return 64 if "+avx512f" in features else 32
 
 
 class Vector(types.Type):
@@ -56,14 +68,15 @@ class _PointerModel(models.PrimitiveModel):
         super().__init__(manager, kind, manager.lookup(kind.dtype).get_data_type().as_pointer())
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    """Emit a choice of ``lanes`` from two vectors laid end to end."""
     lanes = list(lanes)
     return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(lanes))
 
 
 def _broadcast(builder: Any, scalar: Any, width: int) -> Any:
     empty = ir.VectorType(scalar.type, width)(ir.Undefined)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), empty, [0] * width)
+    return shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), empty, [0] * width)
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
@@ -160,6 +173,13 @@ def width(_: Any, holder: Any) -> Any:
 
 
 @intrinsic
+def widest(_: Any, pointer: Any) -> Any:
+    """The same address, to be read four registers at a time."""
+    lanes = 4 * register_bytes() * 8 // pointer.dtype.bitwidth
+    return Pointer(pointer.dtype, lanes)(pointer), lambda context, builder, _, values: values[0]
+
+
+@intrinsic
 def is_single(_: Any, holder: Any) -> Any:
     """Whether a pointer or vector holds float32: a constant."""
     return types.boolean(holder), lambda *_: ir.IntType(1)(holder.dtype == types.float32)
@@ -238,14 +258,15 @@ def store_first(_: Any, pointer: Any, count: Any, value: Any) -> Any:
     return types.none(pointer, types.int64, value), generate
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """Emit a maximum in the form that is one instruction on x86."""
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """The larger of each pair of lanes, and ``b`` where either is NaN."""
-    return _lanewise(_larger, a, b)
+    return _lanewise(larger, a, b)
 
 
 @intrinsic
@@ -274,96 +295,3 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
         return builder.select(values[0], first, _convert(context, builder, values[2], b, kind))
 
     return kind(mask, a, b), generate
-
-
-def _reduction(combine: Callable[..., Any], vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, half = values[0], vector.width // 2
-        while half:
-            low = _shuffle(builder, value, value, range(half))
-            value = combine(builder, low, _shuffle(builder, value, value, range(half, 2 * half)))
-            half //= 2
-        return builder.extract_element(value, _I32(0))
-
-    return vector.dtype(vector), generate
-
-
-@intrinsic
-def lane_sum(_: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
-    return _reduction(ir.IRBuilder.fadd, vector)
-
-
-@intrinsic
-def lane_max(_: Any, vector: Any) -> Any:
-    """The largest lane."""
-    return _reduction(_larger, vector)
-
-
-@intrinsic
-def running_sum(_: Any, vector: Any) -> Any:
-    """Each lane plus all the lanes before it."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, lanes, shift = values[0], vector.width, 1
-        while shift < lanes:
-            moved = _shuffle(
-                builder, value.type(None), value, range(lanes - shift, 2 * lanes - shift)
-            )
-            value, shift = builder.fadd(value, moved), 2 * shift
-        return value
-
-    return vector(vector), generate
-
-
-def _mask_test(result: Any, mask: Any, emit: Callable[..., Any]) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, builder.bitcast(values[0], ir.IntType(mask.width)))
-
-    return result(mask), generate
-
-
-@intrinsic
-def any_lane(_: Any, mask: Any) -> Any:
-    """Whether any lane of a comparison holds."""
-    return _mask_test(types.boolean, mask, lambda b, bits: b.icmp_signed("!=", bits, bits.type(0)))
-
-
-@intrinsic
-def every_lane(_: Any, mask: Any) -> Any:
-    """Whether every lane of a comparison holds."""
-    return _mask_test(types.boolean, mask, lambda b, bits: b.icmp_signed("==", bits, bits.type(-1)))
-
-
-@intrinsic
-def first_lane(_: Any, mask: Any) -> Any:
-    """The lowest lane in which a comparison holds, or the width if there is none."""
-    defined = ir.IntType(1)(0)
-    return _mask_test(types.int64, mask, lambda b, bits: b.zext(b.cttz(bits, defined), _I64))
-
-
-def _on_bits(vector: Any, emit: Callable[..., Any]) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.width)
-        fraction_bits = integers([23 if vector.dtype == types.float32 else 52] * vector.width)
-        result = emit(builder, builder.bitcast(values[0], integers), fraction_bits)
-        return builder.bitcast(result, values[0].type)
-
-    return vector(vector), generate
-
-
-@intrinsic
-def low_bits_to_exponent(_: Any, vector: Any) -> Any:
-    """Shift each lane's bits left, so that its lowest ones become the exponent field."""
-    return _on_bits(vector, ir.IRBuilder.shl)
-
-
-@intrinsic
-def exponent_field(_: Any, vector: Any) -> Any:
-    """The biased exponent of each positive lane, as a float."""
-
-    def emit(builder: Any, bits: Any, fraction_bits: Any) -> Any:
-        lane = ir.FloatType() if vector.dtype == types.float32 else ir.DoubleType()
-        return builder.sitofp(builder.lshr(bits, fraction_bits), ir.VectorType(lane, vector.width))
-
-    return _on_bits(vector, emit)

@@ -6,6 +6,8 @@ O(K) a frame, while tracking all of them on the way forward would double the O(K
 
 from typing import Any
 
+from torchseq.kernels.hmm.cpu.emissions import centre, prepared_frame
+from torchseq.kernels.hmm.cpu.lone_row import best_source, is_lone, run_viterbi
 from torchseq.kernels.hmm.cpu.products import multiply, pack
 from torchseq.kernels.hmm.cpu.rows import (
     frame_of,
@@ -13,21 +15,24 @@ from torchseq.kernels.hmm.cpu.rows import (
     matrix_into,
     next_block,
     padded_states,
+    scaled_frame,
 )
-from torchseq.kernels.hmm.cpu.scaled_forward import final_weights, scaled_frame
+from torchseq.kernels.hmm.cpu.scaled_forward import final_weights
 from torchseq.kernels.native.functions import INF, are_scores, exp, fill, largest, uniform
 from torchseq.kernels.native.helpers import inline, outline
-from torchseq.kernels.native.vector import (
+from torchseq.kernels.native.lanes import (
     any_lane,
     every_lane,
     first_lane,
-    is_single,
     lane_max,
     lane_sum,
+    running_sum,
+)
+from torchseq.kernels.native.vector import (
+    is_single,
     load,
     load_first,
     maximum,
-    running_sum,
     splat,
     store,
     store_first,
@@ -47,28 +52,19 @@ def _copy_column(task: Any, matrix: Any, state: int) -> Any:
 
 @inline
 def _advance(task: Any, slot: int, frame: int) -> None:
-    """Add a frame's scores to one row, less the maxima that keep the sums near 0."""
+    """Add a frame's scores to one row, less the last frame's peak, which keeps the sums near 0."""
     row, size = task.rows[slot], padded_states(task)
-    scores, kept = (
-        frame_of(task, task.emission, row, frame),
-        frame_of(task, task.deltas, row, frame),
-    )
-    top = splat(scores, -INF)
-    valid = True
+    scores, kept = prepared_frame(task, slot, frame), frame_of(task, task.deltas, row, frame)
+    top, valid, last_peak = splat(scores, -INF), True, task.peaks[slot]
     for start in range(0, size, width(scores)):
-        piece = load_first(scores + start, task.states - start, -INF)
+        piece = load_first(scores + start, task.states - start, -INF) - last_peak
         valid &= every_lane(piece < INF)
-        top = maximum(piece, top)
-    best, last_peak = lane_max(top), task.peaks[slot]
-    top = splat(scores, -INF)
-    for start in range(0, size, width(scores)):
-        piece = load_first(scores + start, task.states - start, -INF) - best
-        delta = load(task.y + (slot * size + start)) + (piece - last_peak)
+        delta = load(task.y + (slot * size + start)) + piece
         store(task.x + (slot * size + start), delta)
         store_first(kept + start, task.states - start, delta)
         top = maximum(delta, top)
-    task.peaks[slot] = peak = lane_max(top)
-    if not (valid and peak > -INF):
+    task.peaks[slot] = lane_max(top)
+    if not valid:
         task.in_log[row] = 1
 
 
@@ -90,29 +86,56 @@ def _best_state(task: Any, deltas: Any, onward: Any) -> int:
 
 
 @inline
-def _trace(task: Any, slot: int) -> None:
-    """Write one row's path, and its score summed afresh in float64."""
+def _trace(task: Any, count: int) -> None:
+    """Write the block's paths. The rows take turns, so that their searches overlap."""
+    size, live = padded_states(task), 0
+    for slot in range(count):
+        row, end = task.rows[slot], task.ends[slot]
+        path, final = task.path + row * task.frames, task.final + row * task.final_stride
+        for frame in range(end, task.frames):
+            path[frame] = -1
+        for start in range(0, size, width(final)):
+            store(task.y + start, load_first(final + start, task.states - start, -INF))
+        if end:
+            path[end - 1] = _best_state(task, frame_of(task, task.deltas, row, end - 1), task.y)
+    if is_lone(task, count) and task.ends[0]:
+        row = task.rows[0]
+        path = task.path + row * task.frames
+        state = path[task.ends[0] - 1]
+        for frame in range(task.ends[0] - 2, -1, -1):
+            path[frame] = state = best_source(task, frame_of(task, task.deltas, row, frame), state)
+        return
+    for frame in range(task.ends[0] - 2, -1, -1):
+        while live < count and task.ends[live] > frame + 1:
+            live += 1
+        for slot in range(live):
+            row = task.rows[slot]
+            path, deltas = task.path + row * task.frames, frame_of(task, task.deltas, row, frame)
+            path[frame] = _best_state(task, deltas, task.columns + path[frame + 1] * size)
+
+
+@outline
+def _rescore(task: Any, slot: int) -> None:
+    """Sum one path's score afresh in float64, and flag the row if it cannot be trusted."""
     row, end, size = task.rows[slot], task.ends[slot], padded_states(task)
+    if end == 0:
+        task.score[row] = 0.0
+        return
     path, final = task.path + row * task.frames, task.final + row * task.final_stride
-    for frame in range(end, task.frames):
-        path[frame] = -1
-    onward = task.y
-    for start in range(0, size, width(final)):
-        store(onward + start, load_first(final + start, task.states - start, -INF))
-    score, lowest, state = 0.0, 0.0, 0
-    for frame in range(end - 1, -1, -1):
-        deltas = frame_of(task, task.deltas, row, frame)
-        path[frame] = state = _best_state(task, deltas, onward)
-        score += float(onward[state]) + frame_of(task, task.emission, row, frame)[state]
-        lowest = min(lowest, deltas[state] + onward[state])
-        onward = task.columns + state * size
-    if end:
-        score += task.initial[row * task.initial_stride + state]
-        # A path far below its rivals was compared in too few digits.
-        imprecise = lowest < (-1024.0 if is_single(final) else -1e9)
-        if imprecise or not score > -INF or not are_scores(final, task.states):
-            task.in_log[row] = 1
-    task.score[row] = score
+    scores, deltas = frame_of(task, task.emission, row, 0), frame_of(task, task.deltas, row, 0)
+    state = path[0]
+    score = float(task.initial[row * task.initial_stride + state]) + scores[state]
+    lowest = deltas[state]
+    for frame in range(1, end):
+        source, state = state, path[frame]
+        at = frame * task.states + state
+        score += float(task.columns[state * size + source]) + scores[at]
+        lowest = deltas[at] if deltas[at] < lowest else lowest
+    task.score[row] = score = score + final[state]
+    # A path far below its rivals was compared in too few digits.
+    precise = lowest > (-1024.0 if is_single(final) else -1e9)
+    if not (precise and score > -INF and are_scores(final, task.states)):
+        task.in_log[row] = 1
 
 
 @inline
@@ -136,17 +159,26 @@ def viterbi(task: Any) -> None:
             task.peaks[slot] = largest(initial, task.states)
             if not (valid and are_scores(initial, task.states)):
                 task.in_log[task.rows[slot]] = 1
-        live = count
-        for frame in range(task.ends[0]):
+        live, frame = count, 0
+        while frame < task.ends[0]:
             while task.ends[live - 1] <= frame:
                 live -= 1
+            stop = (frame | (task.chunk - 1)) + 1
+            if frame == stop - task.chunk:
+                for slot in range(live):
+                    centre(task, slot, frame, min(stop, task.ends[slot]), True)
+            if frame and is_lone(task, live):
+                run_viterbi(task, frame, min(stop, task.ends[0]))
+                frame = stop
+                continue
             if frame:
                 multiply(task, task.x, size, live, task.packed, task.y, True)
             for slot in range(live):
                 _advance(task, slot, frame)
+            frame += 1
+        _trace(task, count)
         for slot in range(count):
-            if not task.in_log[task.rows[slot]]:
-                _trace(task, slot)
+            _rescore(task, slot)
         count, position = next_block(task, position)
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,10 +15,12 @@ from torchseq.kernels.hmm.cpu import (
     scaled_backward,
     scaled_forward,
 )
+from torchseq.kernels.hmm.cpu.emissions import CHUNK_MARGIN
 from torchseq.kernels.hmm.cpu.rows import BLOCK
 from torchseq.kernels.hmm.cpu.scaled_backward import STASH, STASH_GAP
 from torchseq.kernels.native import threads
-from torchseq.kernels.native.task import Scratch, launch, register_bytes
+from torchseq.kernels.native.task import Scratch, launch
+from torchseq.kernels.native.vector import register_bytes
 
 # A sparse arc in log space costs about as much as this many entries of a dense product.
 _ARC_COST = 128
@@ -32,7 +35,7 @@ class _Launcher:
         initial, transition, emission, final, lengths = (part.contiguous() for part in chain)
         self.batch, self.frames, self.states = batch, frames, states = emission.shape
         self.dtype, self.transition = emission.dtype, transition
-        self.order = torch.argsort(lengths, descending=True, stable=True)
+        self.order = torch.from_numpy(np.argsort(-lengths.numpy(), kind="stable"))
         rows, steps = transition.shape[:2]
         self.shared = {
             "initial": initial,
@@ -79,8 +82,10 @@ class _Launcher:
 
     def dense(self, kernel: Any, in_log: Tensor, **arguments: Any) -> None:
         """Run a dense kernel on the rows that are not flagged."""
-        if 0 not in in_log.numpy():
+        if all(in_log.tolist()):
             return
+        # A block's chunks of prepared scores should fit in the first-level cache.
+        chunk = 1 << max(1, (512 // self.states).bit_length() - 1)
         launch(
             kernel,
             self.width,
@@ -91,13 +96,15 @@ class _Launcher:
             batch=self.batch,
             order=self.order,
             in_log=in_log,
+            chunk=chunk,
+            prepared=Scratch(BLOCK * (chunk * self.states + CHUNK_MARGIN), self.dtype),
             rows=Scratch(BLOCK, torch.int64),
             ends=Scratch(BLOCK, torch.int64),
         )
 
     def log_space(self, kernel: Any, in_log: Tensor, **arguments: Any) -> None:
         """Run a log-space kernel on the rows that are flagged."""
-        if not in_log.numpy().any():
+        if not any(in_log.tolist()):
             return
         order = self.order[in_log[self.order].bool()]
         width = self._fit(register_bytes() // 8)
@@ -131,7 +138,7 @@ def forward(chain: Chain) -> Messages:
     run, new = _Launcher(chain), chain.emission.new_empty
     log_likelihood = new(run.batch, dtype=torch.float64)
     values = new(chain.emission.shape, dtype=torch.float64)
-    scales, in_log = new(run.batch, run.frames, 2), run.flags()
+    scales, in_log = new(run.batch, 2, run.frames), run.flags()
     run.dense(
         scaled_forward.forward,
         in_log,
@@ -142,9 +149,8 @@ def forward(chain: Chain) -> Messages:
         floors=run.vectors(1),
         x=run.vectors(BLOCK),
         y=run.vectors(2 * BLOCK),
-        inverses=Scratch(BLOCK, run.dtype),
+        inverses=Scratch(BLOCK * run.width, run.dtype),
         totals=Scratch(BLOCK, torch.float64),
-        products=Scratch(BLOCK, torch.float64),
     )
     run.log_space(log_passes.forward, in_log, log_likelihood=log_likelihood, messages=values)
     return Messages(log_likelihood, values, scales, in_log)
@@ -235,6 +241,7 @@ def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
         path=path,
         score=score,
         deltas=values.view(run.dtype),
+        scales=new(run.batch, 2, run.frames),
         packed=run.matrix(),
         columns=run.matrix(),
         x=run.vectors(BLOCK),

@@ -12,11 +12,8 @@ from torchseq.kernels.hmm.cpu.diagonals import arrivals, best_arrivals, prepare
 from torchseq.kernels.hmm.cpu.rows import frame_of, length_of, padded_states
 from torchseq.kernels.native.functions import INF, are_scores, exp, fill, largest, log
 from torchseq.kernels.native.helpers import inline, outline
+from torchseq.kernels.native.lanes import any_lane, every_lane, lane_max, lane_sum
 from torchseq.kernels.native.vector import (
-    any_lane,
-    every_lane,
-    lane_max,
-    lane_sum,
     load,
     load_first,
     maximum,

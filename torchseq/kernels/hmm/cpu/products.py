@@ -9,9 +9,9 @@ from typing import Any
 from torchseq.kernels.hmm.cpu.rows import padded_states
 from torchseq.kernels.native.functions import INF, exp, largest, round_up
 from torchseq.kernels.native.helpers import inline, outline
+from torchseq.kernels.native.lanes import lane, lane_max
 from torchseq.kernels.native.vector import (
     fma,
-    lane_max,
     load,
     load_first,
     maximum,
@@ -25,7 +25,8 @@ from torchseq.kernels.native.vector import (
 @inline
 def panel_depth(task: Any) -> int:
     """The number of rows in a panel."""
-    return 4 if width(task.emission) == 4 else round_up(task.states, 4)
+    lanes = width(task.emission)
+    return lanes if task.narrow and lanes <= 8 else round_up(task.states, 4)
 
 
 @inline
@@ -47,8 +48,8 @@ def pack_transposed(task: Any, matrix: Any, packed: Any) -> None:
         for row in range(depth):
             piece = packed + (column * depth + row * lanes)
             store(piece, -INF)
-            for lane in range(min(lanes, states - column) if row < states else 0):
-                piece[lane] = matrix[(column + lane) * states + row]
+            for offset in range(min(lanes, states - column) if row < states else 0):
+                piece[offset] = matrix[(column + offset) * states + row]
 
 
 @outline
@@ -107,6 +108,17 @@ def _one_row(left: Any, panel: Any, depth: int, max_plus: bool) -> Any:
         c = _accumulate(c, load(entries + 2 * lanes), left[inner + 2], max_plus)
         d = _accumulate(d, load(entries + 3 * lanes), left[inner + 3], max_plus)
     return maximum(maximum(a, b), maximum(c, d)) if max_plus else (a + b) + (c + d)
+
+
+@inline
+def vector_times(x: Any, packed: Any, max_plus: bool) -> Any:
+    """The product of one vector, which holds all the states, with a packed matrix."""
+    lanes = width(x)
+    a = b = splat(x, -INF if max_plus else -0.0)
+    for inner in range(0, lanes, 2):
+        a = _accumulate(a, load(packed + inner * lanes), lane(x, inner), max_plus)
+        b = _accumulate(b, load(packed + (inner + 1) * lanes), lane(x, inner + 1), max_plus)
+    return maximum(a, b) if max_plus else a + b
 
 
 @inline

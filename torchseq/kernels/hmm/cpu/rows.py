@@ -4,7 +4,7 @@ from typing import Any
 
 from torchseq.kernels.native.functions import round_up
 from torchseq.kernels.native.helpers import inline
-from torchseq.kernels.native.vector import width
+from torchseq.kernels.native.vector import is_single, width
 
 BLOCK = 8
 """The most rows that advance together, sharing each load of the transition matrix."""
@@ -27,6 +27,19 @@ def length_of(task: Any, row: int) -> int:
 def frame_of(task: Any, values: Any, row: int, frame: int) -> Any:
     """``values[row, frame]`` of a ``[B, T, K]`` tensor."""
     return values + (row * task.frames + frame) * task.states
+
+
+@inline
+def scaled_frame(task: Any, row: int, frame: int) -> Any:
+    """A frame's rescaled message. Each row has the room of float64, whatever its precision."""
+    spread = 2 if is_single(task.emission) else 1
+    return frame_of(task, task.scaled, row * spread, frame)
+
+
+@inline
+def inverses_of(task: Any, row: int) -> Any:
+    """The power of two by which each frame of a row was rescaled."""
+    return task.scales + (2 * row + 1) * task.frames
 
 
 @inline

@@ -9,6 +9,8 @@ products are summed a stash at a time as one matrix product.
 
 from typing import Any
 
+from torchseq.kernels.hmm.cpu.emissions import prepared_frame, weigh
+from torchseq.kernels.hmm.cpu.lone_row import is_lone, run_backward
 from torchseq.kernels.hmm.cpu.products import (
     exponentiate,
     four_rows,
@@ -17,13 +19,21 @@ from torchseq.kernels.hmm.cpu.products import (
     pack_transposed,
     panel_depth,
 )
-from torchseq.kernels.hmm.cpu.rows import BLOCK, frame_of, matrix_into, next_block, padded_states
-from torchseq.kernels.hmm.cpu.scaled_forward import final_weights, scaled_frame
-from torchseq.kernels.native.functions import INF, exp, fill
+from torchseq.kernels.hmm.cpu.rows import (
+    BLOCK,
+    frame_of,
+    inverses_of,
+    matrix_into,
+    next_block,
+    padded_states,
+    scaled_frame,
+)
+from torchseq.kernels.hmm.cpu.scaled_forward import final_weights
+from torchseq.kernels.native.functions import fill
 from torchseq.kernels.native.helpers import inline, outline
+from torchseq.kernels.native.lanes import lane_sum
 from torchseq.kernels.native.vector import (
     fma,
-    lane_sum,
     load,
     load_first,
     reciprocal,
@@ -105,14 +115,12 @@ def _step(task: Any, slot: int, frame: int, stash_at: int) -> None:
     """Write one row's occupancy, and stash its r and the x before it."""
     row, size = task.rows[slot], padded_states(task)
     u, kept = task.u + slot * size, scaled_frame(task, row, frame)
-    scores = frame_of(task, task.emission, row, frame)
-    scales = task.scales + 2 * (row * task.frames + frame)
-    best, inverse = scales[0], scales[1]
+    prepared, inverse = prepared_frame(task, slot, frame), inverses_of(task, row)[frame]
     mass = splat(u, -0.0)
     for start in range(0, size, width(u)):
         count = task.states - start
         x, message = load_first(kept + start, count, 0.0), load(u + start)
-        weights = where(x > 0.0, exp(load_first(scores + start, count, -INF) - best) * inverse, 0.0)
+        weights = where(x > 0.0, load_first(prepared + start, count, 0.0) * inverse, 0.0)
         store(task.r + (stash_at + start), message * weights)
         mass += x * message
     # The sum is 1 but for rounding, which would otherwise build up along the sequence.
@@ -156,28 +164,43 @@ def backward(task: Any) -> None:
         # Rows that share a block share their totals too: the driver sees to that.
         totals = task.totals + (task.rows[0] if task.counts_by_row else task.part) * area
         live = stashed = 0
-        for frame in range(task.ends[0] - 1, -1, -1):
+        frame = task.ends[0] - 1
+        while frame >= 0:
+            first = frame & -task.chunk
+            if frame == task.ends[0] - 1 or frame == first + task.chunk - 1:
+                for slot in range(count):
+                    weigh(task, slot, first, max(first, min(frame + 1, task.ends[slot])), False)
             while live < count and task.ends[live] > frame:
                 _start(task, live)
                 live += 1
-            for slot in range(live):
-                if task.seeded:
-                    _add_seeds(task, slot, frame)
-                _step(task, slot, frame, (stashed + slot) * pitch)
-            if frame == 0:
-                break
-            if not prepared or task.step_stride or (task.row_stride and frame == task.ends[0] - 1):
+            if frame and (
+                not prepared or task.step_stride or (task.row_stride and frame == task.ends[0] - 1)
+            ):
                 _prepare(task, matrix_into(task, task.rows[0], frame))
                 prepared = True
-            multiply(task, task.r + stashed * pitch, pitch, live, task.transposed, task.u, False)
-            if task.want_totals:
-                stashed += live
-                if stashed > STASH - BLOCK or frame == 1:
-                    _add_stash(task, stashed, unit, totals)
-                    stashed = 0
-            elif task.want_steps:
+            if frame and is_lone(task, live) and not (task.seeded or task.want_steps):
+                joins = task.ends[1] if count > 1 else 0
+                stop = max(0, first - 1, joins - 1, frame - (STASH - stashed))
+                run_backward(task, frame, stop, stashed * pitch)
+                stashed, frame = stashed + frame - stop, stop
+            else:
                 for slot in range(live):
+                    if task.seeded:
+                        _add_seeds(task, slot, frame)
+                    _step(task, slot, frame, (stashed + slot) * pitch)
+                if frame == 0:
+                    break
+                multiply(
+                    task, task.r + stashed * pitch, pitch, live, task.transposed, task.u, False
+                )
+                for slot in range(live if task.want_steps else 0):
                     owner = task.rows[slot] if task.counts_by_row else task.part
                     counts = task.steps + (owner * (task.frames - 1) + frame - 1) * area
                     _add_step(task, task.x + slot * pitch, task.r + slot * pitch, unit, counts)
+                stashed, frame = stashed + live, frame - 1
+            if not task.want_totals:
+                stashed = 0
+            elif stashed > STASH - BLOCK or frame == 0:
+                _add_stash(task, stashed, unit, totals)
+                stashed = 0
         count, position = next_block(task, position)

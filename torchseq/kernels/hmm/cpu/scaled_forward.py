@@ -2,12 +2,13 @@
 
 With A the transition weights (the largest is 1) and p the emission weights (likewise)::
 
-    y[t] = x[t-1] A        x[t] = y[t] p[t] / c[t-1]        c[t] = sum(x[t])
+    y[t] = x[t-1] A        x[t] = y[t] p[t] / c[t-1]
 
-Dividing by the previous frame's sum lets the division overlap the product.
+where c[t] is the power of two just under the largest entry of x[t]. Dividing by it is exact, and
+finding it overlaps the next product.
 
 Underflow takes at most the least normal number from an entry of x, and so at most K of them from
-an entry of y. If every entry of y exceeds ``floor``, which is larger by a factor of 2**46 or
+an entry of y. If every entry of y exceeds ``floor``, which is larger by a factor of 2**40 or
 more, then nothing that was lost can ever matter. An entry may also be a zero that the model's
 structure explains. Any other row is flagged in ``in_log`` for the log-space kernel, and that
 includes impossible rows and rows with NaN.
@@ -16,33 +17,40 @@ includes impossible rows and rows with NaN.
 import math
 from typing import Any
 
+from torchseq.kernels.hmm.cpu.emissions import maxima_of, prepared_frame, weigh
+from torchseq.kernels.hmm.cpu.lone_row import is_lone, run_forward
 from torchseq.kernels.hmm.cpu.products import exponentiate, multiply, pack, panel_depth
-from torchseq.kernels.hmm.cpu.rows import BLOCK, frame_of, matrix_into, next_block, padded_states
+from torchseq.kernels.hmm.cpu.rows import (
+    BLOCK,
+    frame_of,
+    inverses_of,
+    matrix_into,
+    next_block,
+    padded_states,
+    scaled_frame,
+)
 from torchseq.kernels.native.functions import INF, exp, largest
 from torchseq.kernels.native.helpers import inline, outline
-from torchseq.kernels.native.vector import (
+from torchseq.kernels.native.lanes import (
     any_lane,
     every_lane,
-    is_single,
+    exponent_field,
+    inverse_power,
+    lane,
     lane_max,
     lane_sum,
+)
+from torchseq.kernels.native.vector import (
+    is_single,
     load,
     load_first,
     maximum,
-    reciprocal,
     splat,
     store,
     store_first,
     where,
     width,
 )
-
-
-@inline
-def scaled_frame(task: Any, row: int, frame: int) -> Any:
-    """x[frame]. Each row has the room of float64 messages, whatever its own precision."""
-    spread = 2 if is_single(task.emission) else 1
-    return frame_of(task, task.scaled, row * spread, frame)
 
 
 @inline
@@ -95,9 +103,8 @@ def _start(task: Any, slot: int, y: Any) -> None:
         weights = exp(scores - top)
         # An allowed state stays above 0, so that its loss is not taken for structure.
         store(y + start, where(scores > -INF, maximum(least_normal, weights), weights))
-    task.inverses[slot] = 1.0
+    store(task.inverses + slot * width(y), 1.0)
     task.totals[slot] = top
-    task.products[slot] = 1.0
 
 
 @outline
@@ -124,41 +131,35 @@ def _finish(task: Any, slot: int) -> None:
     top, mass = final_weights(task, row, scaled_frame(task, row, end - 1), spare)
     if not mass > _floor(task):
         task.in_log[row] = 1
-    # The last frame's sum is among the products, but nothing was divided by it.
-    last = float(mass) * task.inverses[slot]
-    task.log_likelihood[row] = task.totals[slot] + top + math.log(task.products[slot] * last)
+    # Sum what was taken out of each frame. Lanes past the end hold what adds nothing.
+    bias = 127.0 if is_single(spare) else 1023.0
+    scores = powers = splat(task.totals, 0.0)
+    for start in range(0, end, width(spare)):
+        count = min(end - start, width(spare))
+        scores += splat(scores, load_first(maxima_of(task, row) + start, count, 0.0))
+        inverses = load_first(inverses_of(task, row) + start, count, 1.0)
+        powers += splat(powers, bias - exponent_field(inverses))
+    taken = task.totals[slot] + lane_sum(scores) + lane_sum(powers) * math.log(2.0)
+    task.log_likelihood[row] = taken + top + math.log(float(mass))
 
 
 @inline
-def _observe(task: Any, slot: int, frame: int, y: Any, offset: float) -> bool:
+def _observe(task: Any, slot: int, frame: int, y: Any) -> bool:
     """Turn y into x for one row. Returns whether y was above its floors."""
     row, size = task.rows[slot], padded_states(task)
-    scores, kept = frame_of(task, task.emission, row, frame), scaled_frame(task, row, frame)
-    top = splat(y, -INF)
-    for start in range(0, size, width(y)):
-        top = maximum(load_first(scores + start, task.states - start, -INF), top)
-    best, inverse = lane_max(top), task.inverses[slot]
-    mass = splat(y, -0.0)
-    safe = True
+    weights, kept = prepared_frame(task, slot, frame), scaled_frame(task, row, frame)
+    inverse = load(task.inverses + slot * width(y))
+    inverses_of(task, row)[frame] = lane(inverse, 0)
+    top, safe = splat(y, 0.0), True
     for start in range(0, size, width(y)):
         count = task.states - start
         predicted = load(y + start)
         safe &= every_lane(predicted > load(task.floors + start))
-        x = predicted * (exp(load_first(scores + start, count, -INF) - best) * inverse)
+        x = predicted * (load_first(weights + start, count, 0.0) * inverse)
         store(task.x + (slot * size + start), x)
         store_first(kept + start, count, x)
-        mass += x
-    scales = task.scales + 2 * (row * task.frames + frame)
-    scales[0], scales[1] = best, inverse
-    total = lane_sum(mass)
-    task.inverses[slot] = reciprocal(total)
-    # One logarithm serves many frames.
-    product = task.products[slot] * total
-    task.totals[slot] += offset + best
-    if product < 1e-60 or product > 1e60:
-        task.totals[slot] += math.log(product)
-        product = 1.0
-    task.products[slot] = product
+        top = maximum(x, top)
+    store(task.inverses + slot * width(y), inverse_power(splat(y, lane_max(top))))
     return safe
 
 
@@ -176,18 +177,32 @@ def forward(task: Any) -> None:
         while True:
             while live and task.ends[live - 1] == frame:
                 live -= 1
+                if frame > 1 and not task.step_stride:
+                    task.totals[live] += (frame - 1) * offset
                 _finish(task, live)
             if not live or not sound:
                 break
+            stop = (frame | (task.chunk - 1)) + 1
+            if frame == stop - task.chunk:
+                for slot in range(live):
+                    weigh(task, slot, frame, min(stop, task.ends[slot]), True)
             if frame:
                 if not prepared or task.step_stride or (task.row_stride and frame == 1):
                     top, least_weight = _prepare(task, matrix_into(task, task.rows[0], frame))
                     offset, prepared = float(top), True
+                    for slot in range(live if task.step_stride else 0):
+                        task.totals[slot] += offset
+                if is_lone(task, live):
+                    stop = min(stop, task.ends[0])
+                    frame = run_forward(task, frame, stop, y)
+                    store(task.inverses, inverse_power(splat(y, lane_max(load(task.x)))))
+                    if frame == stop:
+                        continue
                 y, last_y = last_y, y
                 multiply(task, task.x, size, live, task.packed, y, False)
             for slot in range(live):
                 at = slot * size
-                if not _observe(task, slot, frame, y + at, offset if frame else 0.0) and frame:
+                if not _observe(task, slot, frame, y + at) and frame:
                     row = task.rows[slot]
                     if not task.in_log[row] and not _zeros_are_structural(
                         task, row, frame, y + at, last_y + at, least_weight

@@ -19,7 +19,7 @@ def _mix(bits: Tensor, shift: int) -> Tensor:
 
 
 def uniform(seeds: Tensor, count: int) -> Tensor:
-    """The first ``count`` numbers in [0, 1) of each SplitMix64 stream: ``[*seeds.shape, count]``."""
+    """The first ``count`` numbers in [0, 1) of each SplitMix64 stream, in a new dimension."""
     index = torch.arange(1, count + 1, device=seeds.device)
     bits = seeds[..., None] + index * (0x9E3779B97F4A7C15 - 2**64)
     bits = _mix(bits, 30) * (0xBF58476D1CE4E5B9 - 2**64)

@@ -69,6 +69,12 @@ def filtered(chain: Chain, messages: Messages) -> Tensor:
     return probs.to(chain.emission.dtype)
 
 
+def _cancel_total(mass: Tensor) -> Tensor:
+    """Remove what rounding left of a total of 0, which would reach every earlier frame."""
+    size = mass.detach().abs()
+    return mass - size * (mass.detach().sum(-1, True) / size.sum(-1, True)).nan_to_num(0.0)
+
+
 def backward(
     chain: Chain, messages: Messages, weight: Tensor | None, seeds: Tensor | None, counts: int
 ) -> tuple[Tensor, Tensor]:
@@ -80,7 +86,8 @@ def backward(
         weight: ``[B]`` or None for 1. This much mass starts at each row's end, spread by the
             posterior, which gives the gradient of ``weight * log_likelihood``.
         seeds: ``[B, T, K]``. If given, this mass starts at each frame instead, which gives the
-            gradient of ``seeds * log(alpha)``. It must be 0 wherever alpha is.
+            gradient of ``seeds * log(alpha)``. It must be 0 wherever alpha is, and sum to 0 at
+            each frame.
         counts: Which transition counts to return; see ``chain``.
 
     Returns:
@@ -99,7 +106,7 @@ def backward(
         if seeds is None:
             mass = torch.where((chain.lengths == frame + 1)[:, None], ending, mass)
         else:
-            mass = mass + seeds[:, frame]
+            mass = _cancel_total(mass + seeds[:, frame])
         occupancy.append(mass.to(dtype))
         if frame:
             flow = softmax(_arrivals(chain, values[:, frame - 1], frame), 1) * mass[:, None, :]

@@ -60,6 +60,12 @@ def log(x: Any) -> Any:
 
 
 @inline
+def magnitude(x: Any) -> Any:
+    """The absolute value of each lane."""
+    return maximum(0.0 - x, x)
+
+
+@inline
 def largest(values: Any, count: int) -> Any:
     """The largest of ``count`` values, whatever NaN is among them."""
     top = splat(values, -INF)

@@ -6,6 +6,8 @@ O(K) a frame, while tracking all of them on the way forward would double the O(K
 
 from typing import Any
 
+import numpy as np
+
 from torchseq.kernels.hmm.cpu.emissions import centre, prepared_frame
 from torchseq.kernels.hmm.cpu.lone_row import best_source, is_lone, run_viterbi
 from torchseq.kernels.hmm.cpu.products import multiply, pack
@@ -124,12 +126,12 @@ def _rescore(task: Any, slot: int) -> None:
     path, final = task.path + row * task.frames, task.final + row * task.final_stride
     scores, deltas = frame_of(task, task.emission, row, 0), frame_of(task, task.deltas, row, 0)
     state = path[0]
-    score = float(task.initial[row * task.initial_stride + state]) + scores[state]
+    score = np.float64(task.initial[row * task.initial_stride + state]) + scores[state]
     lowest = deltas[state]
     for frame in range(1, end):
         source, state = state, path[frame]
         at = frame * task.states + state
-        score += float(task.columns[state * size + source]) + scores[at]
+        score += np.float64(task.columns[state * size + source]) + scores[at]
         lowest = deltas[at] if deltas[at] < lowest else lowest
     task.score[row] = score = score + final[state]
     # A path far below its rivals was compared in too few digits.

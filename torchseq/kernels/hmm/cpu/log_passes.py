@@ -8,6 +8,8 @@ proportion to their share of its arrivals, and so needs no emissions.
 import math
 from typing import Any
 
+import numpy as np
+
 from torchseq.kernels.hmm.cpu.diagonals import arrivals, best_arrivals, prepare
 from torchseq.kernels.hmm.cpu.rows import frame_of, length_of, padded_states
 from torchseq.kernels.native.functions import INF, are_scores, exp, fill, largest, log
@@ -144,6 +146,17 @@ def _hand_back(task: Any, messages: Any, group: int, occupancy: Any, earlier: An
         store(flows, load(flows) + flow)
 
 
+@outline
+def _add_seeds(task: Any, seeds: Any, mass: Any) -> None:
+    """Add a frame's seeds, and cancel what rounding left of a total that should be 0."""
+    excess = size = 0.0
+    for state in range(task.states):
+        mass[state] += seeds[state]
+        excess, size = excess + mass[state], size + abs(mass[state])
+    for state in range(task.states if size > 0.0 else 0):
+        mass[state] -= abs(mass[state]) * (excess / size)
+
+
 @inline
 def backward(task: Any) -> None:
     """Fill ``occupancy``, and add to ``totals`` or ``steps``."""
@@ -159,20 +172,19 @@ def backward(task: Any) -> None:
         fill(frame_of(task, task.occupancy, row, end), (task.frames - end) * states, 0.0)
         if end == 0:
             continue
-        weight = float(task.weight[row]) if task.weighted else 1.0
+        weight = np.float64(task.weight[row]) if task.weighted else 1.0
         owner = row if task.counts_by_row else task.part
         mass = end_weights(task, row, end, gamma)[1]
         for start in range(0, size, lanes):
             store(earlier + start, splat(gamma, 0.0) if task.seeded else load(gamma + start) / mass)
         for frame in range(end - 1, -1, -1):
             occupancy = frame_of(task, task.occupancy, row, frame)
-            seeds = frame_of(task, task.seeds, row, frame)
+            if task.seeded:
+                _add_seeds(task, frame_of(task, task.seeds, row, frame), earlier)
             kept = frame_of(task, task.messages, row, frame - 1)
             for start in range(0, size, lanes):
                 count = states - start
                 piece = load(earlier + start)
-                if task.seeded:
-                    piece += splat(gamma, load_first(seeds + start, count, 0.0))
                 store(gamma + start, piece)
                 store(earlier + start, 0.0)
                 store_first(occupancy + start, count, piece * weight)

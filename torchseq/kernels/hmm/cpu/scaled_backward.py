@@ -29,7 +29,7 @@ from torchseq.kernels.hmm.cpu.rows import (
     scaled_frame,
 )
 from torchseq.kernels.hmm.cpu.scaled_forward import final_weights
-from torchseq.kernels.native.functions import fill
+from torchseq.kernels.native.functions import fill, magnitude
 from torchseq.kernels.native.helpers import inline, outline
 from torchseq.kernels.native.lanes import lane_sum
 from torchseq.kernels.native.vector import (
@@ -103,11 +103,18 @@ def _start(task: Any, slot: int) -> None:
 
 @outline
 def _add_seeds(task: Any, slot: int, frame: int) -> None:
+    """Add a frame's seeds, and cancel what rounding left of a total that should be 0."""
     row, u = task.rows[slot], task.u + slot * padded_states(task)
+    excess = size = splat(u, 0.0)
     for start in range(0, padded_states(task), width(u)):
         x = load_first(scaled_frame(task, row, frame) + start, task.states - start, 0.0)
         seeds = load_first(frame_of(task, task.seeds, row, frame) + start, task.states - start, 0.0)
-        store(u + start, load(u + start) + where(x > 0.0, seeds / x, 0.0))
+        message = load(u + start) + where(x > 0.0, seeds / x, 0.0)
+        store(u + start, message)
+        excess, size = fma(x, message, excess), fma(x, magnitude(message), size)
+    share = lane_sum(excess) / lane_sum(size) if lane_sum(size) > 0.0 else 0.0
+    for start in range(0, padded_states(task), width(u)):
+        store(u + start, load(u + start) - magnitude(load(u + start)) * share)
 
 
 @inline

@@ -7,15 +7,16 @@ With A the transition weights (the largest is 1) and p the emission weights (lik
 where c[t] is the power of two just under the largest entry of x[t]. Dividing by it is exact, and
 finding it overlaps the next product.
 
-Underflow takes at most the least normal number from an entry of x, and so at most K of them from
-an entry of y. If every entry of y exceeds ``floor``, which is larger by a factor of 2**40 or
-more, then nothing that was lost can ever matter. An entry may also be a zero that the model's
-structure explains. Any other row is flagged in ``in_log`` for the log-space kernel, and that
-includes impossible rows and rows with NaN.
+Underflow takes less than 2K² times the least normal number from an entry of y. If every entry
+exceeds its floor, which is 2**46 such numbers or more, then what was lost is below rounding.
+An entry may also be a zero that the model's structure explains. Any other row is flagged in
+``in_log`` for the log-space kernel, and that includes impossible rows and rows with NaN.
 """
 
 import math
 from typing import Any
+
+import numpy as np
 
 from torchseq.kernels.hmm.cpu.emissions import maxima_of, prepared_frame, weigh
 from torchseq.kernels.hmm.cpu.lone_row import is_lone, run_forward
@@ -140,7 +141,7 @@ def _finish(task: Any, slot: int) -> None:
         inverses = load_first(inverses_of(task, row) + start, count, 1.0)
         powers += splat(powers, bias - exponent_field(inverses))
     taken = task.totals[slot] + lane_sum(scores) + lane_sum(powers) * math.log(2.0)
-    task.log_likelihood[row] = taken + top + math.log(float(mass))
+    task.log_likelihood[row] = taken + top + math.log(np.float64(mass))
 
 
 @inline
@@ -189,7 +190,7 @@ def forward(task: Any) -> None:
             if frame:
                 if not prepared or task.step_stride or (task.row_stride and frame == 1):
                     top, least_weight = _prepare(task, matrix_into(task, task.rows[0], frame))
-                    offset, prepared = float(top), True
+                    offset, prepared = np.float64(top), True
                     for slot in range(live if task.step_stride else 0):
                         task.totals[slot] += offset
                 if is_lone(task, live):

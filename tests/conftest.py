@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["torch", "numba"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def float64():
+    """Make float64 the default type for one test."""
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Find a public data set by name. Where TORCHSEQ_DATA is set, a missing one is a failure."""
+
+    def find(name):
+        if "TORCHSEQ_DATA" in os.environ:
+            path = Path(os.environ["TORCHSEQ_DATA"]) / name
+            assert path.exists(), f"TORCHSEQ_DATA is set, but {path} is missing"
+            return path
+        pytest.skip(f"needs the {name} data: set TORCHSEQ_DATA (see docs/development.md)")
+
+    return find

@@ -1,0 +1,289 @@
+"""What every posterior over discrete states must do, checked against enumeration.
+
+A family inherits ``DiscreteContract`` and supplies three methods: ``scores`` draws a problem,
+``posterior`` builds the object under test, and ``path_scores`` scores whole paths by definition.
+"""
+
+import itertools
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import chi2
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+TIGHT = {"rtol": 1e-9, "atol": 1e-10}
+
+
+def all_paths(states, length):
+    paths = list(itertools.product(range(states), repeat=length))
+    return torch.tensor(paths, dtype=torch.long).reshape(len(paths), length)
+
+
+def one_hot(paths, states):
+    return (paths[..., None] == torch.arange(states)).double()
+
+
+def normalise(scores):
+    return scores.softmax(0) if scores.max() > -math.inf else torch.zeros_like(scores)
+
+
+def forbid_some(scores, share):
+    return {
+        name: part.masked_fill(torch.rand(part.shape) < share, -math.inf)
+        for name, part in scores.items()
+    }
+
+
+class DiscreteContract:
+    variants = ()
+    """Names of the ways in which the family's scores can be laid out."""
+
+    def scores(self, variant, batch, frames, states):
+        """Random float64 scores, by argument name. One of them is ``log_emission``."""
+        raise NotImplementedError
+
+    def posterior(self, scores, lengths, backend):
+        raise NotImplementedError
+
+    def path_scores(self, scores, row, paths, ended=True):
+        """The joint score of each of ``paths``, ``[N, length]``, as a prefix if not ``ended``."""
+        raise NotImplementedError
+
+    def spoil_padding(self, scores, lengths):
+        """A copy of the scores with NaN wherever they must not be read."""
+        padding = torch.arange(scores["log_emission"].shape[1]) >= lengths[:, None]
+        emission = scores["log_emission"].masked_fill(padding[..., None], math.nan)
+        return scores | {"log_emission": emission}
+
+    def pytest_generate_tests(self, metafunc):
+        if "variant" in metafunc.fixturenames:
+            metafunc.parametrize("variant", self.variants)
+
+    def draw_problem(self, data):
+        batch, frames, states = (data.draw(st.integers(1, most)) for most in (4, 5, 4))
+        lengths = data.draw(st.lists(st.integers(0, frames), min_size=batch, max_size=batch))
+        torch.manual_seed(data.draw(st.integers(0, 1000)))
+        scores = self.scores(data.draw(st.sampled_from(self.variants)), batch, frames, states)
+        # The largest spread makes even float64 probabilities underflow.
+        spread = data.draw(st.sampled_from([1.0, 30.0, 1000.0]))
+        scores = {name: part * spread for name, part in scores.items()}
+        if data.draw(st.booleans()):
+            scores = {name: (part / spread).round() for name, part in scores.items()}  # ties
+        return forbid_some(scores, data.draw(st.sampled_from([0, 0.1, 0.4]))), torch.tensor(lengths)
+
+    @settings(max_examples=200)
+    @given(data=st.data())
+    def test_queries_match_enumeration(self, backend, data):
+        scores, lengths = self.draw_problem(data)
+        posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
+        _, frames, states = scores["log_emission"].shape
+        smoothed, filtered, pairs = posterior.smooth(), posterior.filter(), posterior.pairwise()
+        best, samples = posterior.viterbi(), posterior.ffbs(3)
+        sample_log_probs = posterior.log_prob(samples)
+        for row, length in enumerate(lengths.tolist()):
+            paths = all_paths(states, length)
+            joint = self.path_scores(scores, row, paths)
+            probs, total, hot = normalise(joint), joint.logsumexp(0), one_hot(paths, states)
+            possible = length if total > -math.inf else 0
+            for found in (posterior.log_likelihood(), smoothed[1], filtered[1]):
+                assert_close(found[row], total, **TIGHT)
+
+            expected = torch.zeros(2, frames, states, dtype=torch.float64)
+            expected[0, :length] = torch.einsum("n,ntk->tk", probs, hot)
+            for frame in range(possible):
+                prefixes = all_paths(states, frame + 1)
+                belief = normalise(self.path_scores(scores, row, prefixes, ended=False))
+                expected[1, frame] = belief @ one_hot(prefixes[:, -1], states)
+            assert_close(smoothed.probs[row], expected[0], **TIGHT)
+            assert_close(filtered.probs[row], expected[1], **TIGHT)
+            steps = max(length - 1, 0)
+            both = torch.einsum("n,nti,ntj->tij", probs, hot[:, :steps], hot[:, 1:])
+            assert_close(pairs[row, :steps], both, **TIGHT)
+            assert not pairs[row, steps:].any()
+
+            assert_close(best.score[row], joint.max(), **TIGHT)
+            assert (best.states[row, possible:] == -1).all()
+            assert (samples[:, row, possible:] == -1).all()
+            if total > -math.inf:
+                rescored = self.path_scores(scores, row, best.states[None, row, :length])
+                assert_close(rescored[0], joint.max(), **TIGHT)
+                drawn = self.path_scores(scores, row, samples[:, row, :length])
+                assert drawn.isfinite().all()
+                assert_close(sample_log_probs[:, row], drawn - total, **TIGHT)
+            else:
+                assert (sample_log_probs[:, row] == -math.inf).all()
+
+    @settings(max_examples=80)
+    @given(data=st.data())
+    def test_gradients_match_enumeration(self, backend, data):
+        scores, lengths = self.draw_problem(data)
+        weights = torch.randn(len(lengths), dtype=torch.float64)
+        spoilt = self.spoil_padding(scores, lengths)
+        spoilt = {name: part.clone().requires_grad_() for name, part in spoilt.items()}
+        log_likelihood = self.posterior(spoilt, lengths, backend).log_likelihood()
+        found = torch.autograd.grad(log_likelihood, list(spoilt.values()), weights)
+
+        leaves = [part.requires_grad_() for part in scores.values()]
+        expected = [torch.zeros_like(part) for part in leaves]
+        for row, length in enumerate(lengths.tolist()):
+            if length:
+                joint = self.path_scores(
+                    scores, row, all_paths(scores["log_emission"].shape[2], length)
+                )
+                cotangent = weights[row] * normalise(joint.detach())
+                parts = torch.autograd.grad(joint, leaves, cotangent, materialize_grads=True)
+                expected = [old + new for old, new in zip(expected, parts, strict=True)]
+        assert_close(list(found), expected, **TIGHT)
+        for gradient, part in zip(found, leaves, strict=True):
+            assert not gradient[part == -math.inf].any()
+
+    @settings(max_examples=40)
+    @given(data=st.data())
+    def test_label_sets_match_enumeration(self, backend, data):
+        scores, lengths = self.draw_problem(data)
+        allowed = torch.rand(scores["log_emission"].shape) < 0.7
+        posterior = self.posterior(scores, lengths, backend)
+        joint, conditional = posterior.given(allowed).log_likelihood(), posterior.log_prob(allowed)
+        for row, length in enumerate(lengths.tolist()):
+            paths = all_paths(allowed.shape[2], length)
+            every = self.path_scores(scores, row, paths)
+            inside = every[allowed[row, torch.arange(length), paths].all(1)].logsumexp(0)
+            assert_close(joint[row], inside, **TIGHT)
+            ratio = inside - every.logsumexp(0) if inside > -math.inf else inside
+            assert_close(conditional[row], ratio, **TIGHT)
+
+    def differentiable(self, variant, backend, query, forbidden):
+        """A query as a function of the scores, and a point at which to check it."""
+        scores = self.scores(variant, 3, 4, 3)
+        masks = {name: torch.rand(part.shape) < forbidden for name, part in scores.items()}
+        lengths = torch.tensor([4, 1, 3])
+
+        def function(*parts):
+            named = zip(masks.items(), parts, strict=True)
+            masked = {name: part.masked_fill(mask, -math.inf) for (name, mask), part in named}
+            result = query(self.posterior(masked, lengths, backend))
+            return result.masked_fill(result == -math.inf, 0.0)
+
+        return function, [part.requires_grad_() for part in scores.values()]
+
+    queries = pytest.mark.parametrize(
+        "query",
+        [
+            pytest.param(lambda p: p.log_likelihood(), id="log_likelihood"),
+            pytest.param(lambda p: p.filter().probs, id="filter"),
+            pytest.param(lambda p: p.smooth().probs, id="smooth"),
+            pytest.param(lambda p: p.pairwise(), id="pairwise"),
+            pytest.param(lambda p: p.expected_counts().transitions, id="counts"),
+            pytest.param(lambda p: p.viterbi().score, id="viterbi"),
+            pytest.param(lambda p: p.log_prob(p.viterbi().states), id="log_prob"),
+        ],
+    )
+
+    @queries
+    @pytest.mark.parametrize("forbidden", [0, 0.2])
+    def test_gradcheck(self, variant, backend, query, forbidden):
+        function, point = self.differentiable(variant, backend, query, forbidden)
+        assert gradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
+        assert gradgradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
+
+    @queries
+    def test_torch_func_agrees_with_autograd(self, backend, query):
+        function, point = self.differentiable(self.variants[0], backend, query, 0.1)
+        weights = torch.randn_like(function(*point))
+
+        def loss(*parts):
+            return (function(*parts) * weights).sum()
+
+        expected = torch.autograd.grad(loss(*point), point, materialize_grads=True)
+        assert_close(torch.func.grad(loss, tuple(range(len(point))))(*point), expected, **TIGHT)
+
+    @queries
+    def test_forward_mode_raises(self, backend, query):
+        function, point = self.differentiable(self.variants[0], backend, query, 0)
+        with torch.no_grad(), forward_ad.dual_level():
+            duals = [forward_ad.make_dual(part.detach(), torch.ones_like(part)) for part in point]
+            with pytest.raises(NotImplementedError, match="jvp"):
+                function(*duals)
+
+    @queries
+    def test_inference_mode_and_untouched_inputs(self, backend, query):
+        scores, lengths = self.scores(self.variants[0], 2, 4, 3), torch.tensor([4, 2])
+        expected = query(self.posterior(scores, lengths, backend))
+        with torch.inference_mode():
+            copies = {name: part.clone() for name, part in scores.items()}
+            assert_close(query(self.posterior(copies, lengths, backend)), expected, rtol=0, atol=0)
+            assert_close(copies, scores, rtol=0, atol=0)
+
+    @pytest.mark.parametrize("unreachable", [False, True])
+    def test_sample_frequencies(self, variant, backend, unreachable):
+        scores, lengths, count = self.scores(variant, 2, 4, 3), torch.tensor([4, 3]), 20_000
+        if unreachable:  # A state that underflows sends the rows through log space.
+            for name in scores:
+                scores[name][..., 0] -= 2000
+        generator = torch.Generator().manual_seed(1)
+        samples = self.posterior(scores, lengths, backend).ffbs(count, generator=generator)
+        for row, length in enumerate(lengths.tolist()):
+            expected = count * normalise(self.path_scores(scores, row, all_paths(3, length)))
+            codes = samples[:, row, :length] @ 3 ** torch.arange(length).flip(0)
+            seen = codes.bincount(minlength=len(expected)).double()
+            assert not seen[expected < 1e-9].any()
+            common = expected >= 5
+            seen, expected = (
+                torch.cat([c[common], c[~common].sum()[None]]) for c in (seen, expected)
+            )
+            statistic = ((seen - expected).square() / expected.clamp(min=1)).sum()
+            assert chi2.sf(statistic.item(), len(seen) - 1) > 1e-4
+
+    def test_generator_is_the_only_randomness(self, backend):
+        posterior = self.posterior(self.scores(self.variants[0], 2, 30, 3), None, backend)
+        state = torch.get_rng_state()
+        first, again, other = (
+            posterior.ffbs(2, generator=torch.Generator().manual_seed(seed)) for seed in (1, 1, 2)
+        )
+        assert torch.equal(first, again)
+        assert not torch.equal(first, other)
+        assert not torch.equal(first[0], first[1])
+        assert torch.equal(torch.get_rng_state(), state)
+
+    @pytest.mark.parametrize(
+        ("given_type", "result_type"),
+        [
+            (torch.float64, torch.float64),
+            (torch.float32, torch.float32),
+            (torch.float16, torch.float32),
+            (torch.bfloat16, torch.float32),
+        ],
+    )
+    @queries
+    def test_result_types(self, backend, query, given_type, result_type):
+        scores = {k: v.to(given_type) for k, v in self.scores(self.variants[0], 2, 4, 3).items()}
+        found = query(self.posterior(scores, None, backend))
+        exact = query(self.posterior({k: v.double() for k, v in scores.items()}, None, backend))
+        assert_close(found, exact.to(result_type))
+
+    @pytest.mark.parametrize(("batch", "frames"), [(0, 3), (2, 0), (0, 0)])
+    def test_empty_dimensions(self, variant, backend, batch, frames):
+        scores = {k: v.requires_grad_() for k, v in self.scores(variant, batch, frames, 3).items()}
+        posterior = self.posterior(scores, None, backend)
+        assert posterior.log_likelihood().tolist() == [0] * batch
+        assert (
+            posterior.filter().probs.shape == posterior.smooth().probs.shape == (batch, frames, 3)
+        )
+        assert posterior.pairwise().shape == (batch, max(frames - 1, 0), 3, 3)
+        assert posterior.viterbi().states.shape == (batch, frames)
+        assert posterior.log_prob(posterior.ffbs(2)).tolist() == [[0] * batch] * 2
+        total = posterior.log_likelihood().sum() + posterior.smooth().probs.sum()
+        assert not any(g.any() for g in torch.autograd.grad(total, list(scores.values())))
+
+    @pytest.mark.parametrize("bad", [math.nan, math.inf])
+    @queries
+    def test_bad_live_score_is_named(self, variant, backend, query, bad):
+        for name in self.scores(variant, 2, 4, 3):
+            scores = self.scores(variant, 2, 4, 3)
+            scores[name].view(-1)[-2] = bad
+            with pytest.raises(ValueError, match=f"{name} is {bad}"):
+                query(self.posterior(scores, None, backend))

@@ -1,0 +1,40 @@
+"""Hidden Markov layers for PyTorch: exact, batched and fast, trained by EM or SGD."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchseq import emissions, inference, layers
+from torchseq._core.errors import SequenceError, TrainingWarning
+from torchseq.layers import HMM
+
+if TYPE_CHECKING:
+    from torchseq import data, plot, training
+    from torchseq.training import fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HMM",
+    "SequenceError",
+    "TrainingWarning",
+    "data",
+    "emissions",
+    "fit",
+    "inference",
+    "layers",
+    "plot",
+    "training",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import Lightning and Matplotlib, which take seconds, only when they are needed."""
+    if name == "fit":
+        return importlib.import_module("torchseq.training").fit
+    if name in __all__:
+        return importlib.import_module(f"torchseq.{name}")
+    raise AttributeError(f"module 'torchseq' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

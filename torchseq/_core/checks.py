@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,3 +76,54 @@ def as_lengths(
         expected = f"from 0 to {frames}, the size of the time dimension"
         refuse("lengths", given, given.clamp(0, frames) != given, expected)
     return given.to(device)
+
+
+def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor, array or nested list of real numbers as a tensor."""
+    if isinstance(value, np.ndarray) and not (value.flags.writeable and value.flags.c_contiguous):
+        value = value.copy()  # torch takes neither read-only memory nor negative strides.
+    try:
+        tensor = torch.as_tensor(value, dtype=None if isinstance(value, Tensor) else dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor or a rectangular array of numbers, got "
+            f"{type(value).__name__} ({error})."
+        ) from None
+    check_tensor(name, tensor)
+    return tensor if dtype is None else tensor.to(dtype)
+
+
+def as_values(name: str, value: Any, *shapes: tuple[int, ...]) -> Tensor:
+    """A float64 copy of finite starting values in any of ``shapes``, reshaped to the first."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+    values = as_tensor(name, value, torch.float64).clone()
+    if tuple(values.shape) not in shapes:
+        listed = " or ".join(str(list(shape)) for shape in dict.fromkeys(shapes))
+        raise ValueError(f"{name} must have shape {listed}, got {list(values.shape)}.")
+    require(name, values, values.isfinite(), "finite")
+    return values.reshape(shapes[0])
+
+
+def require(name: str, values: Tensor, good: Tensor, expected: str) -> None:
+    """Raise about the first entry of a parameter at which ``good`` fails, if there is one."""
+    if not good.all():
+        where = (~good).nonzero()[0].tolist()
+        found = values[tuple(where)].item()
+        raise ValueError(f"{name}{where or ''} is {found:g}, but it must be {expected}.")
+
+
+def as_batch(x: Any, lengths: Any, validate: bool) -> tuple[Tensor, Tensor]:
+    """Padded observations ``[B, T, ...]`` and their lengths ``[B]``, as tensors."""
+    if isinstance(x, list | tuple) and any(isinstance(row, Tensor | np.ndarray) for row in x):
+        raise TypeError(
+            "x must be one padded tensor [batch, time, ...], got a list of sequences. "
+            "torchseq.data.collate(sequences) pads them and gives their lengths."
+        )
+    x = as_tensor("x", x)
+    if x.dim() < 2:
+        raise ValueError(
+            f"x must have shape [batch, time, ...], got {list(x.shape)}. "
+            "For one sequence, pass x[None]."
+        )
+    return x, as_lengths(lengths, x.shape[0], x.shape[1], x.device, validate)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import is_integer, refuse
+from torchseq._core.checks import as_tensor, is_integer, refuse
 
 
 def check_states(name: str, states: Tensor, live: Tensor, num_states: int) -> None:
@@ -16,14 +16,14 @@ def check_states(name: str, states: Tensor, live: Tensor, num_states: int) -> No
 
 def as_allowed(name: str, labels: Any, live: Tensor, num_states: int, validate: bool) -> Tensor:
     """``[B, T, K]``: the states that integer ``[B, T]`` or boolean ``[B, T, K]`` labels allow."""
-    labels = torch.as_tensor(labels, device=live.device)
+    labels = as_tensor(name, labels).to(live.device)
     if labels.dtype == torch.bool and labels.shape == (*live.shape, num_states):
         return labels
     if not is_integer(labels) or labels.shape != live.shape:
         raise ValueError(
-            f"{name} must be integer states of shape {list(live.shape)}, or boolean sets of allowed "
-            f"states of shape {[*live.shape, num_states]}, got {labels.dtype} of shape "
-            f"{list(labels.shape)}."
+            f"{name} must be integer states of shape {list(live.shape)}, or boolean sets of "
+            f"allowed states of shape {[*live.shape, num_states]}, got {labels.dtype} of "
+            f"shape {list(labels.shape)}."
         )
     labels = labels.long()
     if validate:

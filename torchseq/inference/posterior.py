@@ -42,3 +42,7 @@ class Posterior(ABC):
     @abstractmethod
     def log_prob(self, states: Tensor) -> Tensor:
         """Return log p(states | observations), ``[B]``."""
+
+    def given(self, labels: Tensor) -> "Posterior":
+        """Return the posterior over only those state sequences that agree with ``labels``."""
+        raise TypeError(f"{type(self).__name__} takes no labels.")

@@ -1,0 +1,63 @@
+"""Call a user's module with the arguments that it takes, in the form that it can read."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchseq._core.padding import zero_padding
+
+
+@functools.lru_cache(maxsize=1024)
+def _signature(function: Callable[..., Any], bound: bool) -> Mapping[str, inspect.Parameter]:
+    try:
+        return dict(list(inspect.signature(function).parameters.items())[bound:])
+    except ValueError:  # A built-in or scripted function need not have one.
+        return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
+
+
+def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
+    if isinstance(function, nn.Module):
+        function = getattr(function, "_orig_mod", function).forward  # See through torch.compile.
+    bound = inspect.ismethod(function)
+    return _signature(function.__func__ if bound else function, bound)
+
+
+def takes_input(module: nn.Module) -> bool:
+    """Whether the module's ``forward`` has any argument."""
+    return bool(_arguments(module))
+
+
+def call(function: Any, *args: Any, **offered: Any) -> Any:
+    """Call a function or module with ``args``, and with those of ``offered`` that it names."""
+    names = _arguments(function)
+    return function(*args, **{name: value for name, value in offered.items() if name in names})
+
+
+def prepare_input(module: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
+    """``x`` with its padding zeroed and, if it is floating, in the type of the module's weights.
+
+    A module that sees to both itself says so with ``_reads_raw_input``, which saves a copy.
+    """
+    if getattr(module, "_reads_raw_input", False):
+        return x
+    if x.is_floating_point():
+        x = x.to(next((p.dtype for p in module.parameters() if p.is_floating_point()), x.dtype))
+    return zero_padding(x, lengths)
+
+
+def frame_scores(
+    role: str, module: nn.Module, x: Tensor, lengths: Tensor, num_states: int, validate: bool
+) -> Tensor:
+    """Run ``module`` on prepared input, and check that it returns ``[B, T, num_states]``."""
+    scores = call(module, x, lengths=lengths, validate=validate)
+    expected = [*x.shape[:2], num_states]
+    if not isinstance(scores, Tensor) or list(scores.shape) != expected:
+        found = list(scores.shape) if isinstance(scores, Tensor) else f"a {type(scores).__name__}"
+        raise ValueError(
+            f"The {role} ({type(module).__name__}) must return a tensor of shape "
+            f"[batch, time, states] = {expected}, got {found}."
+        )
+    return scores

@@ -1,0 +1,31 @@
+"""Random numbers from a generator that may live on another device than the result."""
+
+import torch
+from torch import Tensor
+
+from torchseq._core.parts import widen
+
+
+def source_device(device: torch.device, generator: torch.Generator | None) -> torch.device:
+    """Where numbers meant for ``device`` have to be drawn."""
+    return device if generator is None else generator.device
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    """A seed for a library with a generator of its own."""
+    device = source_device(torch.device("cpu"), generator)
+    return int(torch.randint(2**31 - 1, (), generator=generator, device=device))
+
+
+def draw_categories(probs: Tensor, rows: Tensor, generator: torch.Generator | None) -> Tensor:
+    """``[N]``: for each of ``rows``, ``[N]``, a draw from that row of ``probs``, ``[K, V]``."""
+    edges = widen(probs).cumsum(-1)
+    device = source_device(probs.device, generator)
+    levels = torch.rand(len(rows), generator=generator, device=device, dtype=edges.dtype)
+    levels = levels.to(probs.device) * edges[rows, -1]
+    drawn = torch.empty_like(rows)
+    # Row by row, so that nothing of size N x V is built.
+    for row in rows.unique().tolist():
+        chosen = rows == row
+        drawn[chosen] = torch.searchsorted(edges[row], levels[chosen], right=True)
+    return drawn

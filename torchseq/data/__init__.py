@@ -1,0 +1,6 @@
+"""Sequences of different lengths, and the padded batches that layers read."""
+
+from torchseq.data.batches import Batch, collate
+from torchseq.data.sequences import Sequences
+
+__all__ = ["Batch", "Sequences", "collate"]

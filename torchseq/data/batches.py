@@ -1,0 +1,155 @@
+"""Padded batches."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchseq._core.checks import as_batch, as_tensor
+
+
+@dataclasses.dataclass
+class Batch:
+    """Sequences padded to one length.
+
+    Attributes:
+        observations: ``[B, T, ...]``.
+        lengths: ``[B]``.
+        labels: Integer states ``[B, T]``, boolean sets of allowed states ``[B, T, K]``, or None.
+        names: What errors and predictions call each sequence, or None.
+    """
+
+    observations: Tensor
+    lengths: Tensor
+    labels: Tensor | None = None
+    names: Sequence[str] | None = None
+
+    def to(self, *args: Any, **kwargs: Any) -> "Batch":
+        """Return the batch on another device."""
+        return self._map(lambda tensor: tensor.to(*args, **kwargs))
+
+    def pin_memory(self) -> "Batch":
+        """Return the batch in pinned memory, as a ``DataLoader`` may ask."""
+        return self._map(Tensor.pin_memory)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        tensors = {name: function(v) for name, v in vars(self).items() if isinstance(v, Tensor)}
+        return dataclasses.replace(self, **tensors)  # type: ignore[arg-type]
+
+
+def read_batch(batch: Any) -> Batch:
+    """Make a ``Batch`` of whatever a loader yields.
+
+    That may be a ``Batch``, a mapping with its keys, a tensor, or a tuple of the observations and
+    then lengths, labels or both. Lengths have one dimension and labels more.
+    """
+    if isinstance(batch, Batch):
+        fields = dict(vars(batch))
+    elif isinstance(batch, Mapping):
+        _require_observations("A batch", batch)
+        fields = dict(batch)
+    elif isinstance(batch, list | tuple):
+        rest = [as_tensor("A batch's item", part) for part in batch[1:] if part is not None]
+        fields = {"lengths" if part.dim() == 1 else "labels": part for part in rest}
+        if not batch or len(fields) < len(rest):
+            raise ValueError(
+                "A batch must be (observations, lengths, labels), where the last two are optional, "
+                f"got {len(batch)} items. To pad a list of sequences, give the loader "
+                "collate_fn=torchseq.data.collate."
+            )
+        fields["observations"] = batch[0]
+    else:
+        fields = {"observations": batch}
+    x, lengths = as_batch(fields["observations"], fields.get("lengths"), False)
+    labels = fields.get("labels")
+    labels = None if labels is None else as_tensor("labels", labels)
+    return Batch(x, lengths, labels, fields.get("names"))
+
+
+def _require_observations(what: str, fields: Mapping[str, Any]) -> None:
+    if "observations" not in fields:
+        raise ValueError(f"{what} that is a mapping needs 'observations', got {list(fields)}.")
+
+
+def read_item(item: Any) -> dict[str, Any]:
+    """The ``observations``, and any ``labels`` and ``name``, of one sequence."""
+    if isinstance(item, Mapping):
+        _require_observations("A sequence", item)
+        return dict(item)
+    if isinstance(item, tuple) and item and getattr(item[0], "ndim", isinstance(item[0], list)):
+        if len(item) > 2:
+            raise ValueError(
+                f"A sequence as a tuple must be (observations, labels), got {len(item)} items."
+            )
+        return dict(zip(("observations", "labels"), item, strict=False))
+    return {"observations": item}
+
+
+def collate(sequences: Iterable[Any]) -> Batch:
+    """Pad sequences into one batch. It can be a ``DataLoader``'s ``collate_fn``.
+
+    Args:
+        sequences: Each is an array ``[T, ...]``, a tuple of that and its labels, or a mapping with
+            ``"observations"`` and optionally ``"labels"`` and ``"name"``. Labels are integer
+            states ``[T]`` or boolean sets ``[T, K]``.
+
+    Returns:
+        A batch with ``observations`` of shape ``[B, T, ...]``, padded with 0.
+    """
+    items = [read_item(item) for item in sequences]
+    if not items:
+        raise ValueError("There are no sequences.")
+    names = [str(item.get("name", index)) for index, item in enumerate(items)]
+    observations, lengths = _pad("observations", items, names)
+    labels = None
+    if any(item.get("labels") is not None for item in items):
+        labels, counts = _pad("labels", items, names)
+        for name, length, count in zip(names, lengths, counts, strict=True):
+            if length != count:
+                raise ValueError(f"Sequence {name} has {length} frames but {count} labels.")
+    named = any("name" in item for item in items)
+    return Batch(observations, torch.tensor(lengths), labels, names if named else None)
+
+
+def _pad(key: str, items: list[dict[str, Any]], names: list[str]) -> tuple[Tensor, list[int]]:
+    rows = [
+        _as_row(f"The {key} of sequence {n}", i.get(key)) for i, n in zip(items, names, strict=True)
+    ]
+    # An empty list has no shape or type of its own.
+    filled = [index for index, row in enumerate(rows) if len(row)] or [0]
+    first = rows[filled[0]]
+    for index in filled:
+        if rows[index].shape[1:] != first.shape[1:]:
+            raise ValueError(
+                f"The {key} of sequence {names[index]} have shape {list(rows[index].shape)}, but "
+                f"those of sequence {names[filled[0]]} have {list(first.shape)}. Only the first "
+                "dimension, time, may differ."
+            )
+    dtype = functools.reduce(torch.promote_types, {rows[index].dtype for index in filled})
+    rows = [(row if len(row) else first[:0]).to(dtype) for row in rows]
+    return pad_sequence(rows, batch_first=True), [len(row) for row in rows]
+
+
+def _as_row(name: str, value: Any) -> Tensor:
+    if value is None:
+        raise ValueError(
+            f"{name} are missing, though other sequences have them. To leave frames unlabelled, "
+            "give boolean sets of states, with every state allowed at those frames."
+        )
+    if not isinstance(value, Tensor | np.ndarray):
+        try:
+            value = np.asarray(value)  # Python's floats keep their precision, and tables convert.
+        except ValueError:
+            raise TypeError(f"{name} must be a rectangular array of numbers.") from None
+    row = as_tensor(name, value)
+    if row.dim() == 0:
+        raise ValueError(
+            f"{name} must have shape [time, ...], got a single number. "
+            "For one sequence, pass [sequence]."
+        )
+    return row

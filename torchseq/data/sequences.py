@@ -1,0 +1,42 @@
+"""A dataset of sequences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch.utils.data import Dataset
+
+from torchseq.data.batches import read_item
+
+
+class Sequences(Dataset[dict[str, Any]]):
+    """Sequences with their labels and names, for a ``DataLoader`` with ``collate_fn=collate``.
+
+    Args:
+        sequences: A list or dataset of what ``collate`` takes, such as arrays ``[T, ...]``.
+        labels: For each, integer states ``[T]`` or boolean sets of allowed states ``[T, K]``.
+        names: What errors and predictions call each. By default that is its index.
+    """
+
+    def __init__(
+        self,
+        sequences: Any,
+        labels: Sequence[Any] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        for argument, values in (("labels", labels), ("names", names)):
+            if values is not None and len(values) != len(sequences):
+                raise ValueError(
+                    f"There are {len(sequences)} sequences, but {argument} has {len(values)} items."
+                )
+        self._sequences, self._labels, self._names = sequences, labels, names
+
+    def __len__(self) -> int:
+        return len(self._sequences)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        item = {"name": str(index), **read_item(self._sequences[index])}
+        if self._labels is not None:
+            item["labels"] = self._labels[index]
+        if self._names is not None:
+            item["name"] = self._names[index]
+        return item

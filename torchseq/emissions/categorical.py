@@ -1,0 +1,87 @@
+"""One symbol a frame."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchseq._core.checks import check_count
+from torchseq._core.parts import Statistics, parameter_dtype
+from torchseq._core.sampling import draw_categories
+from torchseq._core.tables import ProbabilityTable, as_probabilities, random_table
+from torchseq.emissions.framewise import Framewise, blend, split_missing, with_neighbours
+
+_CODE_SIZE = 32
+
+
+class Categorical(Framewise):
+    """Each state has a distribution over the symbols ``0 ... num_symbols - 1``.
+
+    Observations are ``[B, T]``: integers, or floats with NaN for a missing symbol.
+
+    Args:
+        num_states: K.
+        num_symbols: V.
+        probs: ``[K, V]``. Zeros stay zero. By default they start from data.
+
+    Attributes:
+        table: The module that holds the parameter.
+    """
+
+    def __init__(self, num_states: int, num_symbols: int, probs: Any = None) -> None:
+        super().__init__(num_states, 1)
+        self.num_symbols = check_count("num_symbols", num_symbols)
+        self._expected = f"a symbol from 0 to {num_symbols - 1}, or NaN if it is missing"
+        shape = (num_states, num_symbols)
+        if probs is None:
+            self.table = random_table(shape)
+        else:
+            values = as_probabilities("probs", probs, shape)
+            self.table = ProbabilityTable(values, True, parameter_dtype(probs))
+
+    @property
+    def probs(self) -> Tensor:
+        """``[K, V]``."""
+        return self.table.probs
+
+    def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
+        """Normalise the counts, and return a mask ``[K]`` of the states that had none."""
+        return self.table.m_step(statistics, pseudocount)
+
+    def log_prior(self, pseudocount: float) -> Tensor:
+        """Return what pseudocounts add to EM's objective."""
+        return self.table.log_prior(pseudocount)
+
+    def extra_repr(self) -> str:
+        return f"num_states={self.num_states}, num_symbols={self.num_symbols}"
+
+    def _invalid(self, values: Tensor) -> Tensor:
+        return (values < 0) | (values >= self.num_symbols) | (values.frac() > 0)
+
+    def _score(self, frames: Tensor) -> Tensor:
+        symbols, observed = split_missing(frames)
+        scores = torch.nn.functional.embedding(symbols[:, 0].long(), self.table().T.contiguous())
+        return scores.masked_fill(observed == 0, 0.0)
+
+    def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:
+        symbols, observed = split_missing(frames)
+        counts = weights.new_zeros(self.num_symbols, self.num_states)
+        return {"counts": counts.index_add_(0, symbols[:, 0].long(), weights * observed).T}
+
+    def _features(self, frames: Tensor) -> Tensor:
+        if self.num_symbols <= _CODE_SIZE:
+            codes = torch.eye(self.num_symbols)
+        else:  # Random codes are as good as equidistant, and far shorter than one-hot ones.
+            fixed = torch.Generator().manual_seed(0)
+            codes = torch.randn(self.num_symbols, _CODE_SIZE, generator=fixed)
+        symbols, observed = split_missing(frames)
+        points = codes.to(frames.device)[symbols[:, 0].long()]
+        return with_neighbours(points.masked_fill(observed == 0, torch.nan))
+
+    def _initialize(
+        self, frames: Tensor, weights: Tensor, generator: torch.Generator | None
+    ) -> None:
+        self.table.initialize(self._statistics(frames, blend(weights))["counts"])
+
+    def _draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
+        return draw_categories(self.probs, states, generator)

@@ -1,0 +1,107 @@
+"""A mixture of Gaussians for each state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchseq._core.checks import check_count
+from torchseq._core.clustering import cluster
+from torchseq._core.parts import Statistics, parameter_dtype
+from torchseq._core.sampling import draw_categories
+from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_table
+from torchseq.emissions.covariances import Covariance
+from torchseq.emissions.gaussian import GaussianGroup
+
+
+class GaussianMixture(GaussianGroup):
+    """M Gaussians for each state, one of which is picked at each frame.
+
+    Observations are ``[B, T, dim]``, or ``[B, T]`` if ``dim`` is 1. Any component may be NaN.
+
+    Args:
+        num_states: K.
+        dim: D.
+        num_components: M.
+        covariance: The form of ``covariances``: ``"spherical"``, ``[K, M]``; ``"diagonal"``,
+            ``[K, M, D]``; ``"full"``, ``[K, M, D, D]``; or ``"tied"``, ``[K, D, D]``, where the
+            components of a state share one.
+        means: ``[K, M, D]``. By default they start from data.
+        covariances: Variances or matrices. By default they start from data.
+        weights: ``[K, M]``. Zeros stay zero. By default they start from data.
+        variance_floor: The least variance that EM sets, as a fraction of the data's variance.
+
+    Attributes:
+        means: ``[K, M, D]``, a parameter.
+        log_scale: The unconstrained parameter behind ``covariances``.
+        table: The module that holds the parameter behind ``weights``.
+    """
+
+    def __init__(
+        self,
+        num_states: int,
+        dim: int,
+        num_components: int,
+        covariance: Covariance = "diagonal",
+        means: Any = None,
+        covariances: Any = None,
+        weights: Any = None,
+        *,
+        variance_floor: float = 1e-6,
+    ) -> None:
+        group = (num_states, check_count("num_components", num_components))
+        dtype = parameter_dtype(means, covariances, weights)
+        super().__init__(group, dim, covariance, means, covariances, variance_floor, dtype)
+        self.num_components = num_components
+        if weights is None:
+            self.table = uniform_table(torch.ones(group, dtype=torch.bool), dtype)
+        else:
+            self.table = ProbabilityTable(as_probabilities("weights", weights, group), True, dtype)
+
+    @property
+    def weights(self) -> Tensor:
+        """``[K, M]``: the probability of each component within its state."""
+        return self.table.probs
+
+    def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
+        """Set all parameters, and return a mask ``[K, M, D]`` of the means that had no frames."""
+        self.table.m_step(statistics, pseudocount)
+        starved = super().m_step(statistics)
+        return None if starved is None else starved & self.table.allowed[..., None]
+
+    def log_prior(self, pseudocount: float) -> Tensor:
+        """Return what pseudocounts on the weights add to EM's objective."""
+        return self.table.log_prior(pseudocount)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, num_components={self.num_components}"
+
+    def _joint(self, frames: Tensor) -> Tensor:
+        """``[N, K, M]``: log p(frame, component | state)."""
+        return self._densities(frames).unflatten(1, self._group) + self.table.wide()
+
+    def _score(self, frames: Tensor) -> Tensor:
+        return self._joint(frames).logsumexp(2)
+
+    def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:
+        shares = self._joint(frames).softmax(2).mul_(weights[..., None])
+        return {**self._moments(frames, shares.flatten(1)), "counts": shares.sum(0)}
+
+    def _initialize(
+        self, frames: Tensor, weights: Tensor, generator: torch.Generator | None
+    ) -> None:
+        if self._is_unset("means"):
+            chosen = torch.zeros_like(weights, dtype=torch.long)
+            for state in range(self.num_states):
+                members = weights[:, state] > 0
+                chosen[members, state] = cluster(frames[members], self.num_components, generator, 1)
+        else:
+            chosen = self._closeness(frames).unflatten(1, self._group).argmax(2)
+        shares = weights.new_zeros(len(frames), *self._group)
+        shares.scatter_(2, chosen[..., None], weights[..., None])
+        self._start_gaussians(frames, shares.flatten(1))
+        self.table.initialize(shares.sum(0))
+
+    def _draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
+        components = draw_categories(self.weights, states, generator)
+        return self._draw_gaussians(states * self.num_components + components, generator)

@@ -1,0 +1,147 @@
+"""A first assignment of frames to states, from which parameters take their starting values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchseq._core.checks import as_tensor
+from torchseq._core.clustering import cluster
+from torchseq._core.sampling import draw_categories, draw_seed
+from torchseq.inference.labels import as_allowed
+
+
+def join_sequences(
+    sequences: Sequence[Any], labels: Sequence[Any] | None, num_states: int, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The frames ``[N, ...]`` end to end, the lengths that are not 0, and sets ``[N, K]``."""
+    rows = [as_tensor(f"sequences[{index}]", row) for index, row in enumerate(sequences)]
+    if any(row.dim() == 0 for row in rows) or not any(len(row) for row in rows):
+        raise ValueError("sequences must be a list of arrays [time, ...] with at least one frame.")
+    if labels is not None and [len(row) for row in labels] != [len(row) for row in rows]:
+        raise ValueError("labels must have one entry for each frame of each sequence.")
+    kept = [index for index, row in enumerate(rows) if len(row)]
+    frames = torch.cat([rows[index] for index in kept]).to(device)
+    lengths = torch.tensor([len(rows[index]) for index in kept], device=device)
+    if labels is None:
+        return frames, lengths, None
+    joined = torch.cat([as_tensor("labels", labels[index]) for index in kept])
+    live = torch.ones(1, len(frames), dtype=torch.bool, device=device)
+    allowed = as_allowed("labels", joined[None], live, num_states, True)[0]
+    if not allowed.any(1).all():
+        raise ValueError("labels allow no state at some frame.")
+    return frames, lengths, allowed
+
+
+def first_alignment(
+    emission: Any,
+    frames: Tensor,
+    lengths: Tensor,
+    allowed: Tensor | None,
+    arcs: Tensor,
+    generator: torch.Generator | None,
+) -> Tensor | None:
+    """``[N]``: a state for each frame, or None if there is nothing to go by."""
+    count, size = len(frames), len(arcs)
+    known = emission.affinities(frames) if hasattr(emission, "affinities") else None
+    if known is not None:
+        return (known if allowed is None else known.masked_fill(~allowed, -torch.inf)).argmax(1)
+    points = emission.features(frames) if hasattr(emission, "features") else None
+    if points is None and allowed is None and not _is_chain(arcs):
+        return None
+    starts = torch.zeros(count, dtype=torch.bool, device=frames.device)
+    starts[lengths.cumsum(0) - lengths] = True
+    sets, which = _distinct(allowed) if allowed is not None else (arcs.new_ones(1, size), None)
+    if which is None or len(sets) == 1 or (sets.sum(0) > 1).any():
+        states = _assign(points, starts, arcs, sets.any(0), generator)
+        if which is None or len(sets) == 1:
+            return states
+        if not _is_chain(arcs):
+            states = _match_labels(states, sets[which])
+        chance = draw_categories(sets.float(), which, generator)
+        return torch.where(sets[which, states], states, chance)
+    # Sets that share no state are separate models, each visited in runs of frames.
+    starts[1:] |= which[1:] != which[:-1]
+    states = torch.empty_like(which)
+    for index, members in enumerate(sets):
+        inside = which == index
+        own = None if points is None else points[inside]
+        states[inside] = _assign(own, starts[inside], arcs, members, generator)
+    return states
+
+
+def transition_counts(states: Tensor, starts: Tensor, size: int) -> Tensor:
+    """``[K, K]``: how often each state follows each, other than at ``starts``, ``[N]``."""
+    pairs = (states[:-1] * size + states[1:])[~starts[1:]]
+    return pairs.bincount(minlength=size * size).view(size, size)
+
+
+def _distinct(allowed: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows, and which of them each row is. Packed bits sort far faster."""
+    packed = np.ascontiguousarray(np.packbits(allowed.cpu().numpy(), axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return allowed[torch.from_numpy(first)], torch.from_numpy(which).to(allowed.device)
+
+
+def _is_chain(arcs: Tensor, may_repeat: bool = False) -> bool:
+    """Whether each state leads to the next, and none leads back."""
+    backward = arcs.tril(-1)
+    if may_repeat and len(arcs) > 2:
+        backward[-1, 0] = False
+    return bool(arcs.diagonal(1).all() and not backward.any())
+
+
+def _assign(
+    points: Tensor | None,
+    starts: Tensor,
+    arcs: Tensor,
+    members: Tensor,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """``[N]``: one of the states in the set ``members`` for each frame."""
+    states = members.nonzero()[:, 0]
+    inner, size = arcs[states][:, states], len(states)
+    if _is_chain(inner, may_repeat=size < len(arcs)):
+        return states[_flat_start(starts, size)]
+    if points is None:
+        rows = torch.zeros_like(starts, dtype=torch.long)
+        return states[draw_categories(inner.new_ones(1, size).float(), rows, generator)]
+    clusters = cluster(points, size, generator)
+    if not inner.all():
+        clusters = _match_topology(clusters, starts, inner, generator)
+    return states[clusters]
+
+
+def _flat_start(starts: Tensor, size: int) -> Tensor:
+    """``[N]``: each run of frames cut into ``size`` equal shares."""
+    run = starts.cumsum(0) - 1
+    offsets = torch.arange(len(starts), device=starts.device) - starts.nonzero()[run, 0]
+    return offsets * size // run.bincount()[run].clamp(min=size)
+
+
+def _match_topology(
+    clusters: Tensor, starts: Tensor, arcs: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Renumber clusters so that as many of their transitions as can be found are allowed."""
+    from scipy.optimize import quadratic_assignment
+
+    counts = transition_counts(clusters, starts, len(arcs)).cpu().numpy()
+    options = {"maximize": True, "P0": "randomized"}
+    options["rng"] = np.random.default_rng(draw_seed(generator))
+    mask = arcs.cpu().numpy().astype(float)
+    tries = [quadratic_assignment(counts, mask, options=options) for _ in range(10)]
+    best = max(tries, key=lambda found: found.fun)
+    return torch.as_tensor(best.col_ind, device=clusters.device)[clusters].long()
+
+
+def _match_labels(clusters: Tensor, allowed: Tensor) -> Tensor:
+    """Renumber clusters to agree with the labels. A frame's vote is shared among its set."""
+    from scipy.optimize import linear_sum_assignment
+
+    votes = allowed / allowed.sum(1, keepdim=True)
+    tally = votes.new_zeros(allowed.shape[1], allowed.shape[1]).index_add_(0, clusters, votes)
+    _, states = linear_sum_assignment(tally.cpu().numpy(), maximize=True)
+    return torch.as_tensor(states, device=clusters.device)[clusters].long()

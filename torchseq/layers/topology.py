@@ -1,0 +1,27 @@
+"""Which transitions a chain allows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchseq._core.checks import as_values, check_choice, require
+
+NAMES = ("ergodic", "left_to_right")
+
+
+def as_arcs(topology: Any, size: int) -> Tensor:
+    """``[K, K]``, boolean: the arcs of a named topology, or a checked copy of a mask."""
+    if isinstance(topology, str):
+        check_choice("topology", topology, NAMES)
+        everything = torch.ones(size, size, dtype=torch.bool, device="cpu")
+        return everything if topology == "ergodic" else everything.triu().tril(1)
+    mask = as_values("topology", topology, (size, size))
+    require("topology", mask, (mask == 0) | (mask == 1), "True or False")
+    stuck = (mask.sum(1) == 0).nonzero().flatten().tolist()
+    if stuck:
+        raise ValueError(
+            f"topology allows no transition from state {stuck[0]}. "
+            "To make a state the end of the line, let it follow itself."
+        )
+    return mask.bool()

@@ -1,0 +1,47 @@
+"""Pictures of models and their posteriors. Each function draws on ``ax``, or on a new figure."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+__all__ = ["posteriors", "transitions"]
+
+
+def transitions(matrix: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw a transition matrix ``[K, K]``. Transitions that cannot happen are grey."""
+    values = _as_array("matrix", matrix, "[states, states]", 2)
+    ax = _heat_map(np.ma.masked_equal(values, 0.0), ax, "equal", "upper")
+    ax.set(xlabel="to state", ylabel="from state", facecolor="0.85")
+    ax.figure.colorbar(ax.images[-1], ax=ax, label="probability")
+    return ax
+
+
+def posteriors(probs: Any, path: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw one sequence's state probabilities ``[T, K]``, and over them a ``path``, ``[T]``."""
+    ax = _heat_map(_as_array("probs", probs, "[time, states]", 2).T, ax, "auto", "lower")
+    ax.set(xlabel="frame", ylabel="state")
+    if path is not None:
+        states = np.ma.masked_less(_as_array("path", path, "[time]", 1), 0)
+        ax.plot(states, drawstyle="steps-mid", color="tab:red", linewidth=1.0)
+    return ax
+
+
+def _as_array(name: str, value: Any, shape: str, rank: int) -> np.ndarray:
+    array = torch.as_tensor(value).detach().cpu().float().numpy()
+    if array.ndim != rank:
+        raise ValueError(f"{name} must have shape {shape}, got {list(array.shape)}.")
+    return array
+
+
+def _heat_map(values: np.ndarray, ax: Axes | None, aspect: Any, origin: Any) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax.imshow(values, cmap="Blues", vmin=0.0, vmax=1.0, aspect=aspect, origin=origin)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    return ax

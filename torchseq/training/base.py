@@ -1,0 +1,247 @@
+"""What the Lightning modules share: epoch totals, validation, optimisers and checkpoints."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+import torch
+from pytorch_lightning import Callback, LightningModule
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from torchseq._core.checks import check_choice, check_non_negative
+from torchseq._core.errors import SequenceError, TrainingWarning
+from torchseq._core.parts import Statistics, add_statistics, widen
+from torchseq.data.batches import Batch, read_batch
+from torchseq.inference import Path
+from torchseq.layers import Layer
+from torchseq.training import objectives
+from torchseq.training.blame import describe, naming_sequences, require_finite
+from torchseq.training.history import History
+from torchseq.training.pictures import Pictures
+from torchseq.training.resume import ExactResume
+from torchseq.training.start import StartFromData
+
+MakeOptimizer = Callable[[Iterable], Optimizer]
+MakeScheduler = Callable[[Optimizer], LRScheduler]
+Interval = Literal["epoch", "step"]
+
+CHECKPOINT_FORMAT = 1
+_DEFAULT_LR = 1e-2
+
+
+@dataclasses.dataclass
+class Totals:
+    """Sums over the batches of the epoch so far."""
+
+    statistics: Statistics = dataclasses.field(default_factory=dict)
+    score: float = 0.0
+    rounding: float = 0.0
+    """How far ``score`` may be from its exact value."""
+    frames: int = 0
+
+    def add(self, statistics: Statistics, scores: Tensor, frames: int) -> None:
+        """Count one batch."""
+        self.statistics = add_statistics(self.statistics, statistics)
+        wide = widen(scores.detach())
+        self.score += wide.sum().item()
+        precision = max(16 * torch.finfo(scores.dtype).eps, 1e-11)
+        self.rounding += precision * (wide.abs().sum().item() + frames)
+        self.frames += frames
+
+
+class Training(LightningModule):
+    """Trains ``model``. A subclass says what to do with a batch, and at the end of an epoch.
+
+    Attributes:
+        model: The layer.
+        history: The totals of each epoch so far.
+    """
+
+    objective: str = "auto"
+
+    def __init__(
+        self,
+        model: Layer,
+        optimizer: MakeOptimizer | None,
+        lr: float | None,
+        scheduler: MakeScheduler | None,
+        scheduler_interval: Interval,
+        pictures: bool,
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, Layer):
+            raise TypeError(f"model must be a torchseq layer, got {type(model).__name__}.")
+        for name, make in (("optimizer", optimizer), ("scheduler", scheduler)):
+            if make is not None and not callable(make):
+                raise TypeError(
+                    f"{name} must be a class or a function that builds one, "
+                    f"got an instance of {type(make).__name__}."
+                )
+        check_choice("scheduler_interval", scheduler_interval, ("epoch", "step"))
+        self.model = model
+        self.lr = None if lr is None else check_non_negative("lr", lr)
+        self.history = History()
+        self._make_optimizer, self._make_scheduler = optimizer, scheduler
+        self._scheduler_interval, self._pictures = scheduler_interval, pictures
+        self._totals, self._counted_batch, self._validation_score = Totals(), -1, 0.0
+
+    def forward(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
+        """Return the model's log-likelihood of each sequence, ``[B]``."""
+        return self.model(x, lengths, **options)
+
+    def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
+        """Each sequence's log-likelihood, a scalar to climb, and statistics for an M-step."""
+        raise NotImplementedError
+
+    def _finish_epoch(self, totals: Totals) -> None:
+        """Act on a whole epoch, and add it to the history."""
+        raise NotImplementedError
+
+    def _stepped_parameters(self) -> list[Tensor]:
+        raise NotImplementedError
+
+    def _record(self, totals: Totals, log_prior: float = 0.0) -> None:
+        self.history.log_likelihood.append(totals.score)
+        self.history.objective.append(totals.score + log_prior)
+        self.history.frames.append(totals.frames)
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.trainer.world_size > 1:
+            raise NotImplementedError(
+                "torchseq trains in one process. Give the Trainer devices=1 and num_nodes=1."
+            )
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [StartFromData(), ExactResume(), *([Pictures()] if self._pictures else [])]
+
+    def on_train_start(self) -> None:
+        if self.trainer.global_step == 0:
+            self.history = History()
+        self._counted_batch = -1
+        self._totals.statistics = {k: v.to(self.device) for k, v in self._totals.statistics.items()}
+
+    def on_train_epoch_start(self) -> None:
+        self._totals, self._counted_batch = Totals(), -1
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = read_batch(batch)
+        with naming_sequences(batch, batch_idx):
+            scores, gain, statistics = self._learn(batch)
+            require_finite(scores)
+        frames = int(batch.lengths.sum())
+        # L-BFGS evaluates a batch many times in one step.
+        if batch_idx != self._counted_batch:
+            self._counted_batch = batch_idx
+            self._totals.add(statistics, scores, frames)
+            if self.trainer.num_training_batches > 1:
+                loss = -scores.detach().sum() / max(frames, 1)
+                self.log("batch_loss", loss, prog_bar=True, batch_size=len(scores))
+        return -gain / max(frames, 1)
+
+    def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(epoch, batch_idx, *args, **kwargs)
+        # Lightning validates and may save before it calls on_train_epoch_end, which is too late.
+        if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
+            totals, self._totals = self._totals, Totals()
+            self._finish_epoch(totals)
+            if not self.trainer.enable_validation:
+                self._watch_for_plateau(self._train_loss())
+
+    def on_train_epoch_end(self) -> None:
+        if self.history.frames:
+            self.log("train_loss", self._train_loss(), prog_bar=True)
+
+    def _train_loss(self) -> float:
+        return -self.history.log_likelihood[-1] / max(self.history.frames[-1], 1)
+
+    def on_validation_epoch_start(self) -> None:
+        self._validation_score = 0.0
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._validation_score += self._evaluate("val", read_batch(batch), batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self.history.validation.append(self._validation_score)
+            self._watch_for_plateau(-self._validation_score)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", read_batch(batch), batch_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Path:
+        """Return the best ``states``, ``[B, T]``, and their ``score``. Labels are not used."""
+        batch = read_batch(batch)
+        with naming_sequences(batch, batch_idx):
+            return self.model.viterbi(batch.observations, batch.lengths)
+
+    def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
+        with naming_sequences(batch, batch_idx):
+            posterior = self.model.posterior(batch.observations, batch.lengths)
+            scores, _ = objectives.evaluate(self.objective, posterior, batch.labels)
+        try:
+            require_finite(scores)
+        except SequenceError as error:
+            if not self.trainer.sanity_checking:
+                message = f"{describe(batch, batch_idx, error.row)} spoils {stage}_loss: {error}"
+                warnings.warn(message, TrainingWarning, stacklevel=2)
+        total, frames = widen(scores).sum().item(), int(batch.lengths.sum())
+        if frames:
+            self.log(f"{stage}_loss", -total / frames, prog_bar=True, batch_size=frames)
+        if frames and batch.labels is not None:
+            right = _frames_right(posterior.viterbi().states, batch.labels)
+            self.log(f"{stage}_accuracy", right / frames, prog_bar=True, batch_size=frames)
+        return total
+
+    def configure_optimizers(self) -> Any:
+        optimizer = (self._make_optimizer or torch.optim.Adam)(self._stepped_parameters())
+        if self.lr is not None or self._make_optimizer is None:
+            for group in optimizer.param_groups:
+                group["lr"] = _DEFAULT_LR if self.lr is None else self.lr
+        if self._make_scheduler is None:
+            return optimizer
+        scheduler = self._make_scheduler(optimizer)
+        schedule: dict[str, Any] = {"scheduler": scheduler, "interval": self._scheduler_interval}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule |= {"monitor": "train_loss", "interval": "epoch"}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        # Lightning steps this one after saving the epoch's checkpoint, and a resumed run would
+        # miss that step.
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            super().lr_scheduler_step(scheduler, metric)
+
+    def _watch_for_plateau(self, loss: float) -> None:
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, ReduceLROnPlateau):
+                config.scheduler.step(loss)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchseq"] = {
+            "format": CHECKPOINT_FORMAT,
+            "history": dataclasses.asdict(self.history),
+            "totals": dataclasses.asdict(self._totals),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get("torchseq")
+        if saved is None:
+            raise ValueError("This checkpoint was not written by torchseq's EM or SGD.")
+        if saved["format"] > CHECKPOINT_FORMAT:
+            raise ValueError(
+                f"The checkpoint has format {saved['format']}, but this version of torchseq reads "
+                f"up to {CHECKPOINT_FORMAT}. Upgrade torchseq."
+            )
+        self.history, self._totals = History(**saved["history"]), Totals(**saved["totals"])
+
+
+def _frames_right(states: Tensor, labels: Tensor) -> int:
+    """At how many frames ``states`` is the label, or in the label's set."""
+    if labels.dtype == torch.bool:
+        right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
+    else:
+        right = states == labels
+    return int((right & (states >= 0)).sum())

@@ -1,0 +1,104 @@
+"""Expectation-maximisation."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchseq._core.checks import check_non_negative
+from torchseq._core.errors import TrainingWarning
+from torchseq._core.parts import Statistics
+from torchseq.data import Batch
+from torchseq.layers import Layer
+from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
+
+
+class EM(Training):
+    """Baum-Welch (Baum et al., 1970): gathers statistics over an epoch, then takes one M-step.
+
+    The result does not depend on how the data is batched. Labels in a batch restrict its paths.
+    Parameters with no closed form take one gradient step a batch on the expected log-likelihood.
+    Those with ``requires_grad=False`` never change.
+
+    Args:
+        model: The layer to train.
+        pseudocount: Added to every allowed count of a table of probabilities.
+        tolerance: Training stops once an epoch raises the objective by less than this, in nats a
+            frame. With 0 it runs for all the epochs.
+        viterbi: Whether to count along the best path alone.
+        optimizer: Builds the optimiser from the parameters that need one. Adam by default.
+        lr: Its learning rate. By default 0.01, or the given optimiser's own.
+        scheduler: Builds a learning-rate scheduler from the optimiser.
+        scheduler_interval: Whether it steps each ``"epoch"`` or each ``"step"``.
+        pictures: Whether to draw transitions and posteriors in TensorBoard.
+    """
+
+    def __init__(
+        self,
+        model: Layer,
+        *,
+        pseudocount: float = 0.0,
+        tolerance: float = 1e-6,
+        viterbi: bool = False,
+        optimizer: MakeOptimizer | None = None,
+        lr: float | None = None,
+        scheduler: MakeScheduler | None = None,
+        scheduler_interval: Interval = "epoch",
+        pictures: bool = True,
+    ) -> None:
+        super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures)
+        self.pseudocount = check_non_negative("pseudocount", pseudocount)
+        self.tolerance = check_non_negative("tolerance", tolerance)
+        self.viterbi = viterbi
+        self._idle, self._warned_of_starving = torch.zeros((), device="cpu"), False
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._warned_of_starving = False
+        # A run that had converged when it was saved has nothing left to do.
+        self.history.converged = self.history.converged and self._change() <= self.tolerance > 0
+        self.trainer.should_stop |= self.history.converged
+
+    def _stepped_parameters(self) -> list[Tensor]:
+        # Only an optimiser's step advances Lightning's global_step, on which checkpoints depend.
+        self._idle = torch.zeros((), device=self.device, requires_grad=True)
+        return [*self.model.gradient_parameters()] or [self._idle]
+
+    def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
+        statistics, scores, surrogate = self.model.e_step(
+            batch.observations, batch.lengths, labels=batch.labels, viterbi=self.viterbi
+        )
+        return scores, surrogate + 0 * self._idle, statistics
+
+    def _finish_epoch(self, totals: Totals) -> None:
+        self._record(totals, self.model.log_prior(self.pseudocount))
+        starved = self.model.m_step(totals.statistics, self.pseudocount)
+        if starved and not self._warned_of_starving:
+            self._warned_of_starving = True
+            warnings.warn(
+                f"No counts reached {', '.join(starved)} in epoch {self.current_epoch}, so the old "
+                "values were kept. The model may have more states than the data needs, or a poor "
+                "start.",
+                TrainingWarning,
+                stacklevel=2,
+            )
+        change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
+        # Gradient steps come with no promise that the objective rises.
+        if change < -rounding and not self.model.gradient_parameters():
+            warnings.warn(
+                f"EM's objective fell by {-change:.3g} a frame in epoch {self.current_epoch}. It "
+                "cannot fall if every epoch sees the same data and every M-step is exact.",
+                TrainingWarning,
+                stacklevel=2,
+            )
+        elif self.tolerance > 0 and -max(rounding, self.tolerance) <= change < self.tolerance:
+            self.history.converged = self.trainer.should_stop = True
+
+    def _change(self) -> float:
+        """How much the last epoch raised the objective, for each frame."""
+        if len(self.history.objective) < 2:
+            return math.inf
+        last_two = zip(self.history.objective[-2:], self.history.frames[-2:], strict=True)
+        before, after = (total / max(frames, 1) for total, frames in last_two)
+        return after - before

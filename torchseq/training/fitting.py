@@ -1,0 +1,132 @@
+"""Training in one call."""
+
+import contextlib
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
+
+from torchseq._core.checks import check_choice, check_count
+from torchseq._core.sampling import draw_seed
+from torchseq.layers import Layer
+from torchseq.training.em import EM
+from torchseq.training.history import History
+from torchseq.training.loaders import as_loader
+from torchseq.training.sgd import SGD
+
+
+def fit(
+    model: Layer,
+    data: Any,
+    *,
+    method: Literal["em", "sgd"] = "em",
+    max_epochs: int = 100,
+    labels: Sequence[Any] | None = None,
+    validation: Any = None,
+    batch_size: int | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    resume: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    generator: torch.Generator | None = None,
+    trainer_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> History:
+    """Train ``model`` in place, on the device where it is.
+
+    Args:
+        model: The layer. Parameters that have no values yet start from the data.
+        data: A list or dataset of arrays ``[T, ...]``, or of ``(array, labels)`` tuples; one
+            array ``[B, T, ...]``; or a ``DataLoader``.
+        method: ``"em"`` or ``"sgd"``.
+        max_epochs: The most passes over the data. EM stops sooner if it converges.
+        labels: For each sequence, integer states ``[T]`` or boolean sets of states ``[T, K]``.
+        validation: Held-out data, in any form that ``data`` takes.
+        batch_size: Sequences in a batch. By default 32, or whatever is fastest where the result
+            does not depend on it.
+        log_dir: A folder for TensorBoard logs and a checkpoint. Without it nothing is written.
+        resume: A checkpoint to carry on from.
+        progress: Whether to show a progress bar.
+        generator: Seeds the start, the shuffling and dropout. By default torch's own does.
+        trainer_options: Further arguments for Lightning's ``Trainer``.
+        **options: Arguments for ``EM`` or ``SGD``, such as ``pseudocount`` or ``lr``.
+
+    Returns:
+        The log-likelihood of each epoch, and whether training converged.
+    """
+    check_choice("method", method, ("em", "sgd"))
+    check_count("max_epochs", max_epochs)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    module = (EM if method == "em" else SGD)(model, **options)
+    stochastic = method == "sgd" or bool(model.gradient_parameters())
+    train = as_loader("data", data, labels, batch_size, stochastic)
+    if validation is not None:
+        validation = as_loader("validation", validation, None, batch_size, False)
+    device = next(model.parameters(), torch.empty(0)).device
+    settings: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.type == "cuda" else 1,
+        "max_epochs": max_epochs,
+        "logger": log_dir is not None and TensorBoardLogger(os.fspath(log_dir), name=""),
+        "enable_checkpointing": log_dir is not None,
+        "enable_progress_bar": progress,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        **(trainer_options or {}),
+    }
+    with _quiet(), _seeded(generator, device), _lent(model, device):
+        Trainer(**settings).fit(module, train, validation, ckpt_path=resume, weights_only=True)  # type: ignore[arg-type]
+    return module.history
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide Lightning's advice about settings that the caller of ``fit`` did not choose."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def _seeded(generator: torch.Generator | None, device: torch.device) -> Iterator[None]:
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus, enabled=generator is not None):
+        if generator is not None:
+            seed = draw_seed(generator)
+            for own in (
+                torch.default_generator,
+                *(torch.cuda.default_generators[g.index] for g in gpus),
+            ):
+                own.manual_seed(seed)
+        yield
+
+
+@contextlib.contextmanager
+def _lent(model: Layer, device: torch.device) -> Iterator[None]:
+    """Give the model back in its mode and on its device. Lightning leaves it on the CPU."""
+    was_training = model.training
+    try:
+        if not was_training:
+            model.train()
+        with torch.enable_grad():
+            yield
+    finally:
+        model.zero_grad()
+        model.to(device)
+        if not was_training:
+            model.eval()

@@ -1,0 +1,88 @@
+"""Turn the data that ``fit`` is given into a loader."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from torchseq.data import Batch, Sequences, collate
+
+_BATCH_SIZE = 32
+_PADDED_FRAMES = 1 << 15
+
+
+def as_loader(
+    name: str, data: Any, labels: Sequence[Any] | None, batch_size: int | None, stochastic: bool
+) -> Any:
+    """A loader over ``data``. It shuffles if training is ``stochastic``."""
+    if isinstance(data, DataLoader | IterableDataset) and labels is not None:
+        raise ValueError(f"{name} is a {type(data).__name__}, so labels must come in its items.")
+    if isinstance(data, DataLoader):
+        return data
+    if isinstance(data, IterableDataset):
+        return DataLoader(data, batch_size or _BATCH_SIZE, collate_fn=collate)
+    if isinstance(data, Batch):
+        data = _unpad(data)
+    elif isinstance(data, Iterator):
+        data = list(data)
+    _check_collection(name, data)
+    sequences = Sequences(data, labels)
+    if stochastic or batch_size is not None or isinstance(data, Dataset):
+        return DataLoader(sequences, batch_size or _BATCH_SIZE, stochastic, collate_fn=collate)
+    batches: Any = _by_length([sequences[index] for index in range(len(sequences))])
+    return DataLoader(batches, None, collate_fn=_as_it_is)
+
+
+def _check_collection(name: str, data: Any) -> None:
+    wanted = f"{name} must be a list of sequences [time, ...], a dataset or a DataLoader"
+    if not isinstance(data, Sequence | Dataset | Tensor | np.ndarray) or isinstance(
+        data, str | Mapping
+    ):
+        raise TypeError(f"{wanted}, got {type(data).__name__}.")
+    if hasattr(data, "_fields"):
+        raise TypeError(f"{wanted}, got {type(data).__name__}. Pass its observations.")
+    # An array is read batch first, but a column of numbers is surely meant as one sequence.
+    if (
+        isinstance(data, Tensor | np.ndarray)
+        and data.dtype != object
+        and data.shape[1:] in ((), (1,))
+    ):
+        raise ValueError(
+            f"{wanted}, got one array of shape {list(data.shape)}. For one sequence, pass [{name}]."
+        )
+    if len(data) == 0:  # type: ignore[arg-type]
+        raise ValueError(f"{name} holds no sequences.")
+
+
+def _unpad(batch: Batch) -> list[dict[str, Any]]:
+    return [
+        {
+            "observations": batch.observations[row, :length],
+            "labels": None if batch.labels is None else batch.labels[row, :length],
+            "name": row if batch.names is None else batch.names[row],
+        }
+        for row, length in enumerate(batch.lengths.tolist())
+    ]
+
+
+def _by_length(items: list[dict[str, Any]]) -> list[Batch]:
+    """Large batches of similar lengths, padded once for all epochs."""
+
+    def length(item: dict[str, Any]) -> int:
+        try:
+            return len(item["observations"])
+        except TypeError:  # ``collate`` explains what is wrong with it.
+            return 0
+
+    items, batches, start = sorted(items, key=length, reverse=True), [], 0
+    while start < len(items):
+        stop = start + max(2, _PADDED_FRAMES // max(length(items[start]), 1))
+        batches.append(collate(items[start:stop]))
+        start = stop
+    return batches
+
+
+def _as_it_is(batch: Batch) -> Batch:
+    return batch

@@ -1,0 +1,67 @@
+"""Start a model's unset parameters from a sample of the training data."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+
+from torchseq.data.batches import Batch, read_batch
+from torchseq.training.blame import naming_sequences, require_finite
+
+_MOST_BATCHES = 2000
+_MOST_FRAMES = 200_000
+_MOST_VALUES = 20_000_000
+
+
+class StartFromData(Callback):
+    """Calls the model's ``initialize`` before the first epoch, if it has anything to start."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        model = pl_module.model
+        if not model.needs_data():
+            return
+        count = int(min(trainer.num_training_batches, _MOST_BATCHES))
+        kept = _thin(itertools.islice(trainer.train_dataloader, count))  # type: ignore[arg-type]
+        labelled = [batch for batch in kept.values() if batch.labels is not None]
+        use_labels = bool(labelled) and pl_module.objective != "marginal"
+        sequences, labels = [], []
+        for batch in labelled if use_labels else kept.values():
+            for row, length in enumerate(batch.lengths.tolist()):
+                sequences.append(batch.observations[row, :length])
+                labels.append(None if batch.labels is None else batch.labels[row, :length])
+        try:
+            model.initialize(sequences, labels if use_labels else None)
+        except (ValueError, IndexError):
+            # The same fault, met in its own batch, can be told in terms that the user knows.
+            for index, batch in kept.items():
+                _try_batch(model, batch.to(pl_module.device), index, use_labels)
+            raise
+
+
+def _thin(loader: Iterable[Any]) -> dict[int, Batch]:
+    """Evenly spaced batches, few enough to hold, since the data may be sorted."""
+    kept: dict[int, Batch] = {}
+    loads: dict[int, float] = {}
+    stride = 1
+    for index, batch in enumerate(loader):
+        if index % stride:
+            continue
+        kept[index] = batch = read_batch(batch)
+        frames, values = int(batch.lengths.sum()), batch.observations.numel()
+        loads[index] = max(frames / _MOST_FRAMES, values / _MOST_VALUES)
+        if len(kept) > 2 and sum(map(loads.__getitem__, kept)) > 1:
+            stride *= 2
+            kept = {place: batch for place, batch in kept.items() if place % stride == 0}
+    return kept
+
+
+@torch.no_grad()
+def _try_batch(model: Any, batch: Batch, index: int, use_labels: bool) -> None:
+    labels = batch.labels if use_labels else None
+    with naming_sequences(batch, index):
+        try:
+            require_finite(model(batch.observations, batch.lengths, labels=labels))
+        except ValueError as error:
+            raise error from None

@@ -49,10 +49,10 @@ def prepare_input(module: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
 
 
 def frame_scores(
-    role: str, module: nn.Module, x: Tensor, lengths: Tensor, num_states: int, validate: bool
+    role: str, module: nn.Module, x: Tensor, lengths: Tensor, num_states: int, **offered: Any
 ) -> Tensor:
     """Run ``module`` on prepared input, and check that it returns ``[B, T, num_states]``."""
-    scores = call(module, x, lengths=lengths, validate=validate)
+    scores = call(module, x, lengths=lengths, **offered)
     expected = [*x.shape[:2], num_states]
     if not isinstance(scores, Tensor) or list(scores.shape) != expected:
         found = list(scores.shape) if isinstance(scores, Tensor) else f"a {type(scores).__name__}"

@@ -7,28 +7,34 @@ from torch import Tensor
 from torchseq._core.sampling import draw_seed
 
 _MOST_POINTS = 20_000
+_POINTS_PER_CLUSTER = 200
 
 
 def cluster(
-    points: Tensor, count: int, generator: torch.Generator | None, tries: int = 3
+    points: Tensor, count: int, generator: torch.Generator | None, rough: bool = False
 ) -> Tensor:
     """``[N]``: the cluster, from 0 to ``count - 1``, of each of ``points``, ``[N, F]``.
 
     Columns are standardised first, and a NaN counts as its column's mean. No cluster is empty
-    unless there are fewer points than clusters.
+    unless there are fewer points than clusters. A ``rough`` result comes from one try on a small
+    sample, which may miss a rare cluster.
     """
     if count == 1 or len(points) <= count:
         return torch.arange(len(points), device=points.device) % count
     from sklearn.cluster import KMeans
 
     values = points.detach().cpu().double()
-    values = (values - values.nanmean(0)).nan_to_num_(0.0)
+    centre = values.mean(0)
+    values = (values - (values.nanmean(0) if centre.isnan().any() else centre)).nan_to_num_(0.0)
     spread = values.square().mean(0).sqrt()
     standard = (values / spread.masked_fill(spread == 0, 1.0)).numpy()
     seed = draw_seed(generator)
     random = np.random.default_rng(seed)
     # Equal points can then be shared among clusters, when there are too few distinct ones.
     standard[:, 0] += 1e-4 * random.standard_normal(len(standard))
-    sample = standard[random.permutation(len(standard))[: max(_MOST_POINTS, 10 * count)]]
-    means = KMeans(count, n_init=tries, max_iter=50, tol=1e-3, random_state=seed).fit(sample)
-    return torch.from_numpy(means.predict(standard)).long().to(points.device)
+    size = max(0 if rough else _MOST_POINTS, _POINTS_PER_CLUSTER * count)
+    means = KMeans(count, n_init=1 if rough else 3, max_iter=50, tol=1e-3, random_state=seed)
+    means.fit(standard[random.permutation(len(standard))[:size]])
+    centres = torch.from_numpy(means.cluster_centers_)
+    closeness = torch.addmm(-0.5 * centres.square().sum(1), torch.from_numpy(standard), centres.T)
+    return closeness.argmax(1).to(points.device)

@@ -11,6 +11,8 @@ from torchseq._core.padding import live_frames
 from torchseq._core.parts import Part, Statistics, widen, working_dtype
 from torchseq.kernels.logspace import finite_or_zero
 
+Memo = dict[str, Any]
+
 
 class Framewise(Part, ABC):
     """Sees to shapes, padding and types, so that a subclass deals only in live frames ``[N, D]``.
@@ -26,30 +28,46 @@ class Framewise(Part, ABC):
         self.num_states = check_count("num_states", num_states)
         self.dim = check_count("dim", dim)
 
-    def forward(self, x: Tensor, lengths: Any = None, *, validate: bool = True) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Any = None,
+        *,
+        validate: bool = True,
+        e_step_memo: Memo | None = None,
+    ) -> Tensor:
         """Return log p(frame | state), ``[B, T, K]``, and 0 in padding.
 
         Args:
             x: ``[B, T, dim]``, or ``[B, T]`` if a frame is one number. NaN is missing.
             lengths: ``[B]``, or None if there is no padding.
             validate: Whether to check that the model can have produced each value.
+            e_step_memo: An empty dict, in which to keep work that ``statistics`` would repeat.
         """
         x, lengths = as_batch(x, lengths, validate)
         frames, index = self._pack(x, lengths, validate)
-        scores = self._score(frames).to(working_dtype(next(self.parameters())))
+        if e_step_memo is not None:
+            e_step_memo["packed"] = frames, index
+        dtype = working_dtype(next(self.parameters()))
+        scores = self._score_and_keep(frames, e_step_memo).to(
+            dtype, memory_format=torch.contiguous_format
+        )
         if index is not None:
             padded = scores.new_zeros(x.shape[0] * x.shape[1], self.num_states)
-            scores = padded.index_copy(0, index, scores)
+            scores = padded.index_copy_(0, index, scores)
         return scores.reshape(*x.shape[:2], self.num_states)
 
     @torch.no_grad()
-    def statistics(self, x: Tensor, weights: Tensor, lengths: Any = None) -> Statistics:
+    def statistics(
+        self, x: Tensor, weights: Tensor, lengths: Any = None, *, e_step_memo: Memo | None = None
+    ) -> Statistics:
         """Return the sums that ``m_step`` needs. Those of several batches can be added.
 
         Args:
             x: Observations, as for ``forward``.
             weights: ``[B, T, K]``: the probability of each state at each frame.
             lengths: ``[B]``, or None if there is no padding.
+            e_step_memo: What ``forward`` kept of this same batch.
         """
         x, lengths = as_batch(x, lengths, False)
         if weights.shape != (*x.shape[:2], self.num_states):
@@ -57,8 +75,8 @@ class Framewise(Part, ABC):
                 f"weights must have shape {[*x.shape[:2], self.num_states]}, "
                 f"got {list(weights.shape)}."
             )
-        frames, index = self._pack(x, lengths, False)
-        return self._statistics(frames, widen(_select(weights, index)))
+        frames, index = e_step_memo["packed"] if e_step_memo else self._pack(x, lengths, False)
+        return self._statistics_from_kept(frames, widen(_select(weights, index)), e_step_memo)
 
     @abstractmethod
     def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
@@ -118,6 +136,14 @@ class Framewise(Part, ABC):
 
     @abstractmethod
     def _draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor: ...
+
+    def _score_and_keep(self, frames: Tensor, memo: Memo | None) -> Tensor:
+        return self._score(frames)
+
+    def _statistics_from_kept(
+        self, frames: Tensor, weights: Tensor, memo: Memo | None
+    ) -> Statistics:
+        return self._statistics(frames, weights)
 
     def _invalid(self, values: Tensor) -> Tensor:
         """Where ``values`` are not what ``_expected`` says."""

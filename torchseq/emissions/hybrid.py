@@ -63,7 +63,7 @@ class Hybrid(nn.Module):
         """Return the network's own log p(state | frames), ``[B, T, K]``, for ``[B, T, ...]``."""
         x, lengths = as_batch(x, lengths, validate)
         x = prepare_input(self.network, x, lengths)
-        logits = frame_scores("network", self.network, x, lengths, self.num_states, validate)
+        logits = frame_scores("network", self.network, x, lengths, self.num_states)
         # A NaN in the network's padding would come back through the softmax's gradient.
         return zero_padding(logits, lengths).to(working_dtype(logits)).log_softmax(-1)
 

@@ -11,7 +11,13 @@ from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.sampling import draw_categories
 from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_table
 from torchseq.emissions.covariances import Covariance
+from torchseq.emissions.framewise import Memo
 from torchseq.emissions.gaussian import GaussianGroup
+from torchseq.kernels.logspace import finite_or_zero
+
+# A component this far below the best changes no digit of their sum. Further down, exponentials
+# and products turn subnormal, and slow.
+_NEGLIGIBLE = -400.0
 
 
 class GaussianMixture(GaussianGroup):
@@ -76,16 +82,31 @@ class GaussianMixture(GaussianGroup):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, num_components={self.num_components}"
 
-    def _joint(self, frames: Tensor) -> Tensor:
-        """``[N, K, M]``: log p(frame, component | state)."""
-        return self._densities(frames).unflatten(1, self._group) + self.table.wide()
-
     def _score(self, frames: Tensor) -> Tensor:
-        return self._joint(frames).logsumexp(2)
+        return self._score_and_keep(frames, None)
+
+    def _score_and_keep(self, frames: Tensor, memo: Memo | None) -> Tensor:
+        joint = self._densities(frames).T.unflatten(0, self._group) + self.table.wide()[..., None]
+        top = joint.detach().amax(1, keepdim=True)
+        terms = joint.sub_(finite_or_zero(top)).clamp_(min=_NEGLIGIBLE).exp_()
+        totals = terms.sum(1, keepdim=True)
+        if memo is not None:
+            memo["terms"] = terms, totals
+        return (totals.log() + top)[:, 0].T
 
     def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:
-        shares = self._joint(frames).softmax(2).mul_(weights[..., None])
-        return {**self._moments(frames, shares.flatten(1)), "counts": shares.sum(0)}
+        memo: Memo = {}
+        self._score_and_keep(frames, memo)
+        return self._statistics_from_kept(frames, weights, memo)
+
+    def _statistics_from_kept(
+        self, frames: Tensor, weights: Tensor, memo: Memo | None
+    ) -> Statistics:
+        if not memo:
+            return self._statistics(frames, weights)
+        terms, totals = memo["terms"]
+        shares = terms * (weights.T[:, None] / totals)
+        return {**self._moments(frames, shares.flatten(0, 1).T), "counts": shares.sum(2)}
 
     def _initialize(
         self, frames: Tensor, weights: Tensor, generator: torch.Generator | None
@@ -94,7 +115,8 @@ class GaussianMixture(GaussianGroup):
             chosen = torch.zeros_like(weights, dtype=torch.long)
             for state in range(self.num_states):
                 members = weights[:, state] > 0
-                chosen[members, state] = cluster(frames[members], self.num_components, generator, 1)
+                own = frames[members]
+                chosen[members, state] = cluster(own, self.num_components, generator, rough=True)
         else:
             chosen = self._closeness(frames).unflatten(1, self._group).argmax(2)
         shares = weights.new_zeros(len(frames), *self._group)

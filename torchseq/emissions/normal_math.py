@@ -40,14 +40,15 @@ def diagonal_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor
         pieces = _pieces(means.numel(), frames)
         return torch.cat([_direct_scores(piece, means, log_scales) for (piece,) in pieces])
     constants = -0.5 * squares - log_scales - _LOG_ROOT_TWO_PI
-    centred = frames - centre
+    centred = (frames - centre).T
     if _has_gaps(frames):
         centred, observed = split_missing(centred)
-        scores = observed @ constants.T
+        scores = constants @ observed
     else:
-        scores = constants.sum(1)
-    scores = torch.addmm(scores, centred, (offsets * precisions).T)
-    return scores.addmm_(centred.square(), precisions.T, alpha=-0.5)
+        scores = constants.sum(1, keepdim=True)
+    # Frames lie last in memory, where a mixture's sum over a few components is vectorised.
+    scores = torch.addmm(scores, offsets * precisions, centred)
+    return scores.addmm_(precisions, centred * centred, alpha=-0.5).T
 
 
 def _direct_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor:
@@ -66,7 +67,7 @@ def diagonal_moments(frames: Tensor, weights: Tensor, means: Tensor) -> Statisti
         centre = frames.sum(0) / max(len(frames), 1)
         centred, count = frames - centre, weights.sum(0)[:, None].expand_as(means)
     first, shift = weights.T @ centred, means - centre
-    second = weights.T @ centred.square_()
+    second = weights.T @ centred.mul_(centred)
     return {
         "count": count,
         "first": first - count * shift,

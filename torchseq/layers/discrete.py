@@ -73,11 +73,12 @@ class DiscreteLayer(Layer):
         """Return one batch's statistics: over the posterior, or with ``viterbi`` its best path."""
         x, lengths = as_batch(x, lengths, self.validate)
         learned, scores = set(self.gradient_parameters()), {}
+        memos: dict[str, dict[str, Any]] = {name: {} for name in self._names()}
         for name in self._names():
             part = getattr(self, name)
             stepped = part is not None and not learned.isdisjoint(part.parameters())
             with torch.set_grad_enabled(stepped and torch.is_grad_enabled()):
-                scores[name] = self._score(name, x, lengths)
+                scores[name] = self._score(name, x, lengths, e_step_memo=memos[name])
         with torch.inference_mode(False), torch.enable_grad():
             leaves = {name: _leaf(score) for name, score in scores.items()}
             posterior = self._posterior(leaves, lengths.clone())
@@ -87,7 +88,7 @@ class DiscreteLayer(Layer):
         statistics, surrogate = {}, total.new_zeros(())
         for (name, score), counts in zip(scores.items(), found, strict=True):
             if name in self._closed_form_parts():
-                statistics |= self._statistics(name, x, counts, lengths)
+                statistics |= self._statistics(name, x, counts, lengths, e_step_memo=memos[name])
             if score.requires_grad and getattr(self, name) is not None:
                 surrogate = surrogate + (score.masked_fill(counts == 0, 0.0) * counts).sum()
         return Expectation(statistics, total.detach(), surrogate)
@@ -164,16 +165,17 @@ class DiscreteLayer(Layer):
     def _names(self) -> list[str]:
         return [*self._chain_parts(), "emission"]
 
-    def _score(self, name: str, x: Tensor, lengths: Tensor) -> Tensor:
+    def _score(self, name: str, x: Tensor, lengths: Tensor, **offered: Any) -> Tensor:
         part = getattr(self, name)
         if part is None:
             return x
         if not takes_input(part):
             return part()
         x = prepare_input(part, x, lengths)
+        offered["validate"] = self.validate
         if name == "emission":
-            return frame_scores(name, part, x, lengths, self.num_states, self.validate)
-        return call(part, x, lengths=lengths)
+            return frame_scores(name, part, x, lengths, self.num_states, **offered)
+        return call(part, x, lengths=lengths, **offered)
 
     def _fixed_score(self, name: str) -> Tensor:
         part = getattr(self, name)
@@ -185,10 +187,12 @@ class DiscreteLayer(Layer):
         return part()
 
     @torch.no_grad()
-    def _statistics(self, name: str, x: Tensor, counts: Tensor, lengths: Tensor) -> Statistics:
+    def _statistics(
+        self, name: str, x: Tensor, counts: Tensor, lengths: Tensor, **offered: Any
+    ) -> Statistics:
         part = getattr(self, name)
         inputs = [prepare_input(part, x, lengths)] if takes_input(part) else []
-        found = call(part.statistics, *inputs, counts, lengths=lengths)
+        found = call(part.statistics, *inputs, counts, lengths=lengths, **offered)
         return {f"{name}.{key}": value for key, value in found.items()}
 
 

@@ -39,7 +39,11 @@ class DigitStrings(LightningDataModule):
     """
 
     def __init__(
-        self, train_strings: int = 1500, test_strings: int = 400, batch_size: int = 32, seed: int = 0
+        self,
+        train_strings: int = 1500,
+        test_strings: int = 400,
+        batch_size: int = 32,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         from sklearn.datasets import load_digits
@@ -89,7 +93,7 @@ def _digit_loop(emission: torch.nn.Module) -> HMM:
     return HMM(NUM_STATES, emission, initial=first / 10, topology=arcs, final=last)
 
 
-def gaussian_hmm(variance_floor: float = 0.05) -> HMM:
+def gaussian_hmm(variance_floor: float = 0.2) -> HMM:
     """Return the digit loop with a full Gaussian over each state's column of pixels."""
     return _digit_loop(emissions.Gaussian(NUM_STATES, SIDE, "full", variance_floor=variance_floor))
 

@@ -15,7 +15,7 @@ from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import SequenceError, TrainingWarning
 from torchseq._core.parts import Statistics, add_statistics, widen
 from torchseq.data.batches import Batch, read_batch
-from torchseq.inference import Path
+from torchseq.inference import Path, Posterior
 from torchseq.layers import Layer
 from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
@@ -92,6 +92,10 @@ class Training(LightningModule):
         """Return the model's log-likelihood of each sequence, ``[B]``."""
         return self.model(x, lengths, **options)
 
+    def _read(self, batch: Any) -> Batch:
+        """What the loader yielded, as a batch whose labels are the model's states."""
+        return read_batch(batch)
+
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
         """Each sequence's log-likelihood, a scalar to climb, and statistics for an M-step."""
         raise NotImplementedError
@@ -127,7 +131,7 @@ class Training(LightningModule):
         self._totals, self._counted_batch = Totals(), -1
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = read_batch(batch)
+        batch = self._read(batch)
         with naming_sequences(batch, batch_idx):
             scores, gain, statistics = self._learn(batch)
             require_finite(scores)
@@ -152,7 +156,8 @@ class Training(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         if self.history.frames:
-            self.log("train_loss", self._train_loss(), prog_bar=True)
+            alone = self.trainer.num_training_batches == 1
+            self.log("train_loss", self._train_loss(), prog_bar=alone, batch_size=1)
 
     def _train_loss(self) -> float:
         return -self.history.log_likelihood[-1] / max(self.history.frames[-1], 1)
@@ -161,7 +166,7 @@ class Training(LightningModule):
         self._validation_score = 0.0
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._validation_score += self._evaluate("val", read_batch(batch), batch_idx)
+        self._validation_score += self._evaluate("val", self._read(batch), batch_idx)
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
@@ -169,7 +174,7 @@ class Training(LightningModule):
             self._watch_for_plateau(-self._validation_score)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate("test", read_batch(batch), batch_idx)
+        self._evaluate("test", self._read(batch), batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Path:
         """Return the best ``states``, ``[B, T]``, and their ``score``. Labels are not used."""
@@ -191,9 +196,20 @@ class Training(LightningModule):
         if frames:
             self.log(f"{stage}_loss", -total / frames, prog_bar=True, batch_size=frames)
         if frames and batch.labels is not None:
-            right = _frames_right(posterior.viterbi().states, batch.labels)
-            self.log(f"{stage}_accuracy", right / frames, prog_bar=True, batch_size=frames)
+            self._log_accuracy(stage, batch, posterior)
         return total
+
+    def _log_accuracy(self, stage: str, batch: Batch, posterior: Posterior) -> None:
+        """Log the share of frames whose Viterbi state is the label, or in the label's set."""
+        states, labels = posterior.viterbi().states, batch.labels
+        assert labels is not None
+        if labels.dtype == torch.bool:
+            right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
+        else:
+            right = states == labels
+        frames = int(batch.lengths.sum())
+        accuracy = int((right & (states >= 0)).sum()) / frames
+        self.log(f"{stage}_accuracy", accuracy, prog_bar=True, batch_size=frames)
 
     def configure_optimizers(self) -> Any:
         optimizer = (self._make_optimizer or torch.optim.Adam)(self._stepped_parameters())
@@ -236,12 +252,3 @@ class Training(LightningModule):
                 f"up to {CHECKPOINT_FORMAT}. Upgrade torchseq."
             )
         self.history, self._totals = History(**saved["history"]), Totals(**saved["totals"])
-
-
-def _frames_right(states: Tensor, labels: Tensor) -> int:
-    """At how many frames ``states`` is the label, or in the label's set."""
-    if labels.dtype == torch.bool:
-        right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
-    else:
-        right = states == labels
-    return int((right & (states >= 0)).sum())

@@ -80,14 +80,14 @@ def fit(
         "num_sanity_val_steps": 0,
         **(trainer_options or {}),
     }
-    with _quiet(), _seeded(generator, device), _lent(model, device):
+    with quiet_lightning(), _seeded(generator, device), _lent(model, device):
         Trainer(**settings).fit(module, train, validation, ckpt_path=resume, weights_only=True)  # type: ignore[arg-type]
     return module.history
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide Lightning's advice about settings that the caller of ``fit`` did not choose."""
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's advice about settings that the user did not choose."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
     try:

@@ -1,13 +1,14 @@
 """Start a model's unset parameters from a sample of the training data."""
 
+import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
 
-from torchseq.data.batches import Batch, read_batch
+from torchseq.data.batches import Batch
 from torchseq.training.blame import naming_sequences, require_finite
 
 _MOST_BATCHES = 2000
@@ -23,7 +24,8 @@ class StartFromData(Callback):
         if not model.needs_data():
             return
         count = int(min(trainer.num_training_batches, _MOST_BATCHES))
-        kept = _thin(itertools.islice(trainer.train_dataloader, count))  # type: ignore[arg-type]
+        loader: Any = trainer.train_dataloader
+        kept = _thin(itertools.islice(loader, count), functools.partial(_transfer, pl_module))
         labelled = [batch for batch in kept.values() if batch.labels is not None]
         use_labels = bool(labelled) and pl_module.objective != "marginal"
         sequences, labels = [], []
@@ -36,11 +38,17 @@ class StartFromData(Callback):
         except (ValueError, IndexError):
             # The same fault, met in its own batch, can be told in terms that the user knows.
             for index, batch in kept.items():
-                _try_batch(model, batch.to(pl_module.device), index, use_labels)
+                _try_batch(model, batch, index, use_labels)
             raise
 
 
-def _thin(loader: Iterable[Any]) -> dict[int, Batch]:
+def _transfer(module: Any, batch: Any) -> Batch:
+    """Put a batch through the hooks that lie between the loader and ``training_step``."""
+    batch = module._on_before_batch_transfer(module.trainer.precision_plugin.convert_input(batch))
+    return module._read(module.trainer.strategy.batch_to_device(batch))
+
+
+def _thin(loader: Iterable[Any], prepare: Callable[[Any], Batch]) -> dict[int, Batch]:
     """Evenly spaced batches, few enough to hold, since the data may be sorted."""
     kept: dict[int, Batch] = {}
     loads: dict[int, float] = {}
@@ -48,7 +56,7 @@ def _thin(loader: Iterable[Any]) -> dict[int, Batch]:
     for index, batch in enumerate(loader):
         if index % stride:
             continue
-        kept[index] = batch = read_batch(batch)
+        kept[index] = batch = prepare(batch)
         frames, values = int(batch.lengths.sum()), batch.observations.numel()
         loads[index] = max(frames / _MOST_FRAMES, values / _MOST_VALUES)
         if len(kept) > 2 and sum(map(loads.__getitem__, kept)) > 1:

@@ -1,0 +1,69 @@
+"""Run a config through LightningCLI."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import LightningDataModule, LightningModule
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+
+from torchseq.training.predictions import WritePredictions
+
+__all__: list[str] = []
+
+
+class _ConfigCLI(LightningCLI):
+    def _prepare_subcommand_parser(
+        self, klass: type, subcommand: str, **kwargs: Any
+    ) -> LightningArgumentParser:
+        parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
+        parser.set_defaults(weights_only=True)
+        if subcommand == "predict":
+            about = "Where to write. By default predictions.jsonl in trainer.default_root_dir."
+            parser.add_argument("--output", type=str | None, help=about)
+            parser.set_defaults(return_predictions=False)
+        return parser
+
+    def before_validate(self) -> None:
+        self._find_checkpoint()
+
+    def before_test(self) -> None:
+        self._find_checkpoint()
+
+    def before_predict(self) -> None:
+        self._find_checkpoint()
+        default = Path(self.trainer.default_root_dir) / "predictions.jsonl"
+        writer = WritePredictions(self.config["predict"]["output"] or default)
+        self.trainer.callbacks.append(writer)  # type: ignore[attr-defined]
+
+    def _find_checkpoint(self) -> None:
+        """Without ``--ckpt_path``, take the newest checkpoint in the config's own folder."""
+        settings = self.config_init[str(self.subcommand)]
+        if settings["ckpt_path"] is not None:
+            return
+        root = settings["trainer"]["default_root_dir"]
+        found = list(Path(root).rglob("*.ckpt")) if root else []
+        if found:
+            settings["ckpt_path"] = str(max(found, key=lambda path: path.stat().st_mtime_ns))
+        else:
+            warnings.warn(
+                "The model is as the config builds it, untrained. Run torchseq fit first, "
+                "or give --ckpt_path.",
+                stacklevel=1,
+            )
+
+
+def run_config(arguments: list[str]) -> None:
+    """Run ``fit``, ``validate``, ``test`` or ``predict`` with LightningCLI's arguments."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
+        _ConfigCLI(
+            LightningModule,
+            LightningDataModule,
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            auto_configure_optimizers=False,
+            parser_kwargs={"prog": "torchseq"},
+            args=arguments,
+        )

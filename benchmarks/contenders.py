@@ -165,19 +165,19 @@ class _Scores(TorchDistribution):
         return self.scores
 
 
+def pyro_log_likelihood(initial, transition, emission):
+    # Pyro's chain has one state before the first observation, which takes the first frame.
+    first = initial + emission[:, 0]
+    hmm = DiscreteHMM(first, transition, _Scores(emission[:, 1:]), validate_args=False)
+    return hmm.log_prob(emission[:, 1:, 0].detach()) + first.logsumexp(-1)
+
+
 def pyro(initial, transition, emission):
     if emission.numel() * len(initial) > _MOST_PAIRS:
         return {}
     leaves = _leaves(initial, transition, emission)
 
-    def gradient():
-        # Pyro's chain has one state before the first observation, which takes the first frame.
-        first = leaves[0] + leaves[2][:, 0]
-        hmm = DiscreteHMM(first, leaves[1], _Scores(leaves[2][:, 1:]), validate_args=False)
-        total = hmm.log_prob(emission[:, 1:, 0]) + first.logsumexp(-1)
-        return _with_gradient(total.sum(), leaves)
-
-    return {"gradient": gradient}
+    return {"gradient": lambda: _with_gradient(pyro_log_likelihood(*leaves).sum(), leaves)}
 
 
 PEERS = {

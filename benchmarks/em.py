@@ -19,17 +19,17 @@ import torchseq
 from torchseq import HMM, emissions
 from torchseq.recipes.spoken_digits import FEATURES, SpokenDigits
 
-STATES, COMPONENTS, ITERATIONS = 6, 4, 10
+STATES, ITERATIONS = 6, 10
 
 
-def new_model():
+def new_model(components):
     torch.manual_seed(0)
-    emission = emissions.GaussianMixture(STATES, FEATURES, COMPONENTS)
+    emission = emissions.GaussianMixture(STATES, FEATURES, components)
     return HMM(STATES, emission, topology="left_to_right")
 
 
-def ours(sequences):
-    model, start = new_model(), time.perf_counter()
+def ours(sequences, components):
+    model, start = new_model(components), time.perf_counter()
     model.initialize(sequences)
     history = torchseq.fit(model, sequences, max_epochs=ITERATIONS, tolerance=0, progress=False)
     return time.perf_counter() - start, history.log_likelihood
@@ -42,12 +42,12 @@ class Started(GMMHMM):
         self._fix_priors_shape()
 
 
-def theirs(sequences, implementation):
-    model = new_model()
+def theirs(sequences, components, implementation):
+    model = new_model(components)
     model.initialize(sequences)
     model.double()
     peer = Started(
-        STATES, COMPONENTS, n_iter=ITERATIONS, tol=-np.inf, implementation=implementation
+        STATES, components, n_iter=ITERATIONS, tol=-np.inf, implementation=implementation
     )
     peer.startprob_, peer.transmat_, peer.weights_, peer.means_, peer.covars_ = (
         part.detach().numpy()
@@ -64,38 +64,48 @@ def theirs(sequences, implementation):
     return time.perf_counter() - start, list(peer.monitor_.history)
 
 
-def fastest_settings(sequences):
+def fastest_settings(sequences, components):
     """hmmlearn's quickest arithmetic and thread count, on one digit."""
     times = {}
     for implementation in ("log", "scaling"):
         for threads in {1, torch.get_num_threads()}:
             try:
                 with threadpool_limits(threads):
-                    times[implementation, threads] = theirs(sequences, implementation)[0]
+                    times[implementation, threads] = theirs(sequences, components, implementation)[
+                        0
+                    ]
             except ValueError:  # The scaled recursion underflowed.
                 break
     return min(times, key=times.get)
+
+
+def compare(digits, components):
+    ours(digits[0], components)
+    implementation, threads = fastest_settings(digits[0], components)
+    totals = np.zeros(2)
+    for sequences in digits:
+        own_time, own = ours(sequences, components)
+        with threadpool_limits(threads):
+            peer_time, peer = theirs(sequences, components, implementation)
+        # hmmlearn takes a mixture's variances about its old means, so the runs drift apart.
+        assert np.isclose(own[0], peer[0], rtol=1e-5), (own, peer)
+        assert np.isclose(own[-1], peer[-1], rtol=1e-2), (own, peer)
+        totals += own_time, peer_time
+    settings = f"{implementation}, {threads} thread{'s' * (threads > 1)}"
+    own, peer = totals
+    return [components, f"{own:.2f}", f"{peer:.1f} ({settings})", f"{peer / own:.0f}×"]
 
 
 def main(root):
     data = SpokenDigits(root)
     items = [*data.split("train"), *data.split("validation")]
     digits = [[i["observations"] for i in items if i["labels"][0] == digit] for digit in range(10)]
-    ours(digits[0])
-    implementation, threads = fastest_settings(digits[0])
-    totals = np.zeros(2)
-    for sequences in digits:
-        own_time, own = ours(sequences)
-        with threadpool_limits(threads):
-            peer_time, peer = theirs(sequences, implementation)
-        # hmmlearn takes a mixture's variances about its old means, so the runs drift apart.
-        assert np.isclose(own[0], peer[0], rtol=1e-5), (own, peer)
-        assert np.isclose(own[-1], peer[-1], rtol=1e-2), (own, peer)
-        totals += own_time, peer_time
     frames = sum(len(item["observations"]) for item in items)
-    row = [f"{totals[0]:.2f}", f"{totals[1]:.1f}", f"{totals[1] / totals[0]:.0f}×"]
-    title = f"EM on {len(items)} recordings, {frames} frames (s)"
-    show(title, ["torchseq", f"hmmlearn ({implementation}, {threads} threads)", "Lead"], [row])
+    show(
+        f"EM on {len(items)} recordings, {frames} frames (s)",
+        ["Gaussians a state", "torchseq", "hmmlearn", "Lead"],
+        [compare(digits, components) for components in (4, 8)],
+    )
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def agrees(task, answer, exact):
         probs, log_likelihood = exact.smooth()
         close_total = np.isclose(float(answer[0]), log_likelihood.sum().item(), rtol=1e-3)
         return close_total and np.allclose(np.asarray(answer[1]), probs.numpy(), atol=2e-2)
-    log_prob = exact.log_prob(torch.from_numpy(np.array(answer)).long()).sum().item()
+    log_prob = exact.log_prob(torch.tensor(np.asarray(answer)).long()).sum().item()
     if task == "viterbi":
         return np.isclose(log_prob, exact.log_prob(exact.best).sum().item(), rtol=1e-3, atol=0.1)
     # A sample's log-probability is close to that of any other, and far from a wrong sampler's.

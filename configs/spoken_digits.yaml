@@ -5,7 +5,7 @@ model:
   class_path: torchseq.recipes.spoken_digits.SpokenDigitRecognizer
   init_args:
     states: 6
-    components: 4
+    components: 8
     em_epochs: 10
     optimizer:
       class_path: torch.optim.AdamW

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_values, require
-from torchseq._core.parts import Statistics
+from torchseq._core.parts import Statistics, widen, working_dtype
 
 Covariance = Literal["spherical", "diagonal", "full", "tied"]
 FORMS = ("spherical", "diagonal", "full", "tied")
@@ -82,15 +82,20 @@ def data_variances(moments: Statistics, means: Tensor) -> Tensor:
     return torch.where(known, variances, variances[known].mean() if known.any() else 1.0)
 
 
-def floored(covariances: Tensor, form: str, floors: Tensor, dtype: torch.dtype) -> Tensor:
+def floored(covariances: Tensor, form: str, floors: Tensor, log_scale: Tensor) -> Tensor:
     """The likeliest covariances that exceed ``diag(floors)`` in every direction.
 
-    Matrices are also kept well enough conditioned to be positive definite in ``dtype``.
+    Matrices are also kept well enough conditioned to be positive definite in the type of
+    ``log_scale``, the parameter that they will replace.
     """
     if form not in MATRIX_FORMS:
         return covariances.maximum(floors.mean() if form == "spherical" else floors)
     units = (floors[:, None] * floors).sqrt()
     values, vectors = torch.linalg.eigh(covariances / units)
-    least = (8 * torch.finfo(dtype).eps * values[..., -1:]).clamp(min=1.0)
+    rounding = torch.finfo(working_dtype(log_scale)).eps * values[..., -1:]
+    # While the old matrix stays within the bound, the step cannot lower the likelihood.
+    factors = to_factors(widen(log_scale))
+    old = torch.linalg.eigvalsh(factors @ factors.mT / units)[..., :1]
+    least = old.clamp(4 * rounding, 16 * rounding).clamp(min=1.0)
     lift = (vectors * (least - values).clamp(min=0.0)[..., None, :]) @ vectors.mT
     return covariances + lift * units

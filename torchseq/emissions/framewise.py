@@ -111,8 +111,9 @@ class Framewise(Part, ABC):
         if not is_integer(states):
             raise TypeError(f"states must hold integers, got {states.dtype}.")
         states = states.long()
-        bad = (states < -1) | (states >= self.num_states)
-        refuse("states", *torch.atleast_1d(states, bad), f"from -1 to {self.num_states - 1}")
+        listed = torch.atleast_1d(states)
+        bad = (listed < -1) | (listed >= self.num_states)
+        refuse("states", listed, bad, f"from -1 to {self.num_states - 1}")
         drawn = self._draw(states.flatten().clamp(min=0), generator)
         drawn[states.flatten() < 0] = 0
         if drawn.is_floating_point():

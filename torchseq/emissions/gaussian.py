@@ -143,7 +143,7 @@ class GaussianGroup(Framewise):
             scatter, count = scatter.sum(shared), count.sum(shared)
         starved = count < LEAST_COUNT
         estimate = (scatter / count).masked_fill(starved, 0.0)
-        estimate = forms.floored(estimate, self.covariance, floors, working_dtype(self.log_scale))
+        estimate = forms.floored(estimate, self.covariance, floors, self.log_scale)
         log_scale = forms.to_log_scale(estimate, self.covariance)
         self._set("log_scale", torch.where(starved, self.log_scale, log_scale))
 

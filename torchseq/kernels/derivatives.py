@@ -20,7 +20,7 @@ class Function(torch.autograd.Function):
             return cls.apply(*arguments)
         if not torch.is_grad_enabled():
             return cls.forward(*arguments)
-        return super(torch.autograd.Function, cls).apply(*arguments)
+        return super(torch.autograd.Function, cls).apply(*arguments)  # type: ignore[misc]
 
 
 class _Equal(Function):

@@ -95,7 +95,8 @@ class Layer(nn.Module, ABC):
 
     def needs_data(self) -> bool:
         """Whether ``initialize`` has anything left to start."""
-        return any(part.needs_data() for part in self.children() if hasattr(part, "needs_data"))
+        parts: list[Any] = list(self.children())
+        return any(part.needs_data() for part in parts if hasattr(part, "needs_data"))
 
     @abstractmethod
     def initialize(

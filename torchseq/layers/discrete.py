@@ -85,7 +85,8 @@ class DiscreteLayer(Layer):
             posterior = posterior if labels is None else posterior.given(labels)
             total = posterior.viterbi().score if viterbi else posterior.log_likelihood()
             found = torch.autograd.grad(total.sum(), [*leaves.values()], materialize_grads=True)
-        statistics, surrogate = {}, total.new_zeros(())
+        statistics: Statistics = {}
+        surrogate = total.new_zeros(())
         for (name, score), counts in zip(scores.items(), found, strict=True):
             if name in self._closed_form_parts():
                 statistics |= self._statistics(name, x, counts, lengths, e_step_memo=memos[name])

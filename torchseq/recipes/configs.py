@@ -56,7 +56,11 @@ class _ConfigCLI(LightningCLI):
 def run_config(arguments: list[str]) -> None:
     """Run ``fit``, ``validate``, ``test`` or ``predict`` with LightningCLI's arguments."""
     with warnings.catch_warnings():
+        # Lightning's warnings about its own workings, on which a user cannot act.
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="pytorch_lightning")
+        if arguments[0] != "fit":
+            warnings.filterwarnings("ignore", "The dirpath has changed")
         warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
         _ConfigCLI(
             LightningModule,

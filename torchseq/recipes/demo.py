@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from pytorch_lightning import Trainer
@@ -105,15 +106,15 @@ def _picture(model: HMM, batch: Batch) -> Figure:
     path, samples = posterior.viterbi().states[0], posterior.ffbs(_SAMPLES)[:, 0]
     figure = Figure((10, 8.5), layout="constrained")
     image, beliefs, draws = figure.subplots(3, sharex=True, height_ratios=(1.1, 3, 3))
-    image.imshow(batch.observations[0].T, cmap="gray_r", aspect="auto")
+    image.imshow(batch.observations[0].T.numpy(), cmap="gray_r", aspect="auto")
     truth = digit_strings.true_digits(batch)[0]
     image.set(title=f"The string {truth}, read as {read_digits(path)}", yticks=[])
     plot.posteriors(posterior.smooth().probs[0], path, ax=beliefs)
     beliefs.set(title="Posterior of each state (blue) and the Viterbi path (red)", xlabel="")
     for offset, sample in zip(torch.linspace(-0.3, 0.3, _SAMPLES), samples, strict=True):
-        draws.plot(sample + offset, drawstyle="steps-mid", linewidth=0.9, alpha=0.8)
+        draws.plot((sample + offset).numpy(), drawstyle="steps-mid", linewidth=0.9, alpha=0.8)
     draws.set(title=f"{_SAMPLES} FFBS samples", xlabel="column", ylim=beliefs.get_ylim())
-    edges = torch.arange(11) * STATES_PER_DIGIT - 0.5
+    edges = np.arange(11) * STATES_PER_DIGIT - 0.5
     for ax in (beliefs, draws):
         ax.set_yticks(edges[:-1] + STATES_PER_DIGIT / 2, list("0123456789"))
         ax.set_yticks(edges, minor=True)

@@ -65,7 +65,12 @@ class DigitStrings(LightningDataModule):
             )
 
     def _loader(self, split: str) -> DataLoader:
-        return DataLoader(self.splits[split], self.batch_size, split == "train", collate_fn=collate)
+        return DataLoader(
+            self.splits[split],
+            batch_size=self.batch_size,
+            shuffle=split == "train",
+            collate_fn=collate,
+        )
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")

@@ -50,38 +50,45 @@ class SpokenDigits(LightningDataModule):
             raise ValueError(
                 f"validation_takes must list takes from 5 up, got {list(validation_takes)}."
             )
-        folder = Path(root) / "recordings" if (Path(root) / "recordings").is_dir() else Path(root)
-        files = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() == ".wav")
-        if not files:
-            raise FileNotFoundError(
-                f"There are no recordings in {root}. The data's root must be a copy of "
-                "https://github.com/Jakobovski/free-spoken-digit-dataset."
-            )
-        self.batch_size = batch_size
-        self._files: dict[str, list[Path]] = {"train": [], "validation": [], "test": []}
+        self.root, self.validation_takes, self.batch_size = Path(root), validation_takes, batch_size
         self._splits: dict[str, Sequences] = {}
-        for path in files:
-            if not (name := _NAME.fullmatch(path.stem)):
-                raise ValueError(f"{path} is not named DIGIT_SPEAKER_TAKE.wav.")
-            take = int(name["take"])
-            held_out = "validation" if take in validation_takes else "train"
-            self._files["test" if take in _TEST_TAKES else held_out].append(path)
 
     def split(self, name: str) -> Sequences:
         """Return the ``"train"``, ``"validation"`` or ``"test"`` recordings."""
         if name not in self._splits:
-            files = self._files[name]
+            files = [path for path in self._recordings() if self._split_of(path) == name]
             if not files:
-                raise ValueError(f"No recording's take puts it in the {name} set.")
-            frames = [_features(path) for path in files]
-            digits = [
-                torch.full((len(f),), int(p.name[0])) for f, p in zip(frames, files, strict=True)
-            ]
-            self._splits[name] = Sequences(frames, digits, [path.name for path in files])
+                raise ValueError(f"No recording in {self.root} belongs to the {name} set.")
+            items = [(_features(path), int(path.name[0])) for path in files]
+            pairs = [(frames, torch.full((len(frames),), digit)) for frames, digit in items]
+            self._splits[name] = Sequences(pairs, names=[path.name for path in files])
         return self._splits[name]
 
+    def _recordings(self) -> list[Path]:
+        folder = self.root / "recordings" if (self.root / "recordings").is_dir() else self.root
+        files = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() == ".wav")
+        if not files:
+            raise FileNotFoundError(
+                f"There are no recordings in {self.root}. The data's root must be a copy of "
+                "https://github.com/Jakobovski/free-spoken-digit-dataset."
+            )
+        return files
+
+    def _split_of(self, path: Path) -> str:
+        if not (name := _NAME.fullmatch(path.stem)):
+            raise ValueError(f"{path} is not named DIGIT_SPEAKER_TAKE.wav.")
+        take = int(name["take"])
+        if take in _TEST_TAKES:
+            return "test"
+        return "validation" if take in self.validation_takes else "train"
+
     def _loader(self, name: str) -> DataLoader:
-        return DataLoader(self.split(name), self.batch_size, name == "train", collate_fn=collate)
+        return DataLoader(
+            self.split(name),
+            batch_size=self.batch_size,
+            shuffle=name == "train",
+            collate_fn=collate,
+        )
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")
@@ -144,7 +151,7 @@ class SpokenDigitRecognizer(SGD):
     def __init__(
         self,
         states: int = 6,
-        components: int = 4,
+        components: int = 8,
         em_epochs: int = 10,
         variance_floor: float = 0.01,
         channels: int = 128,

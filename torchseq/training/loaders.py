@@ -30,7 +30,9 @@ def as_loader(
     _check_collection(name, data)
     sequences = Sequences(data, labels)
     if stochastic or batch_size is not None or isinstance(data, Dataset):
-        return DataLoader(sequences, batch_size or _BATCH_SIZE, stochastic, collate_fn=collate)
+        return DataLoader(
+            sequences, batch_size or _BATCH_SIZE, shuffle=stochastic, collate_fn=collate
+        )
     batches: Any = _by_length([sequences[index] for index in range(len(sequences))])
     return DataLoader(batches, None, collate_fn=_as_it_is)
 
@@ -84,5 +86,5 @@ def _by_length(items: list[dict[str, Any]]) -> list[Batch]:
     return batches
 
 
-def _as_it_is(batch: Batch) -> Batch:
+def _as_it_is(batch: Any) -> Any:
     return batch

@@ -1,6 +1,8 @@
 """Make a resumed run see the batches and random numbers that an unbroken one would."""
 
+import contextlib
 import random
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,12 +27,12 @@ class ExactResume(Callback):
         self._loader_is_fresh = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._trainer, saved, self._saved = trainer, self._saved, None
+        self._trainer, saved = trainer, self._saved
         self._done = saved["done"] if saved else 0
         if saved:
             _restore(trainer, saved["epoch_start" if self._done else "now"])
         self._at_epoch_start = _capture(trainer)
-        self._loader_is_fresh = saved is not None or trainer.current_epoch == 0
+        self._loader_is_fresh = bool(saved) or trainer.current_epoch == 0
         # Lightning opens the loader before any hook can run, and has no public way to reopen it.
         fetcher: Any = trainer.fit_loop._data_fetcher
         resumes_itself = saved and hasattr(trainer.train_dataloader, "load_state_dict")
@@ -39,11 +41,16 @@ class ExactResume(Callback):
             for _ in range(self._done):
                 next(fetcher)
             fetcher.fetched -= self._done
-        if saved and self._done:
-            _restore(trainer, saved["now"])
+        if saved:
+            # Before it takes a batch, Lightning may open the validation loader, which draws a seed.
+            state = saved["now"] if self._done else _capture(trainer)
+            fetcher.iterator = _restoring(trainer, state, fetcher.iterator)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._loader_is_fresh:
+        if self._saved and not trainer.fit_loop.is_resuming:
+            # Lightning first finished off the saved epoch, and will now open the loader again.
+            _restore(trainer, self._saved["now"])
+        elif not self._loader_is_fresh:
             self._at_epoch_start = _capture(trainer)
 
     def on_train_batch_end(
@@ -51,6 +58,7 @@ class ExactResume(Callback):
     ) -> None:
         last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
         self._done, self._loader_is_fresh = 0 if last else batch_idx + 1, False
+        self._saved = None
         self._before_validation = _capture(trainer) if trainer.enable_validation else None
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -60,13 +68,22 @@ class ExactResume(Callback):
             self._before_validation = None
 
     def state_dict(self) -> dict[str, Any]:
-        if self._trainer is None:
+        if self._saved or self._trainer is None:
             return self._saved or {}
         now = _capture(self._trainer)
         return {"done": self._done, "now": now, "epoch_start": self._done and self._at_epoch_start}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._saved = state_dict
+
+
+def _restoring(trainer: Trainer, state: RandomState, batches: Iterator[Any]) -> Iterator[Any]:
+    """Restore ``state`` at the last moment before the first of ``batches``."""
+    _restore(trainer, state)
+    # A loop over Lightning's iterator would start it again.
+    with contextlib.suppress(StopIteration):
+        while True:
+            yield next(batches)
 
 
 def _generators(trainer: Trainer) -> list[torch.Generator]:

@@ -101,7 +101,8 @@ def backward(
             ending * weight.masked_fill(~_possible(messages) | (chain.lengths <= 0), 0.0)[:, None]
         )
     mass = torch.zeros_like(ending)
-    occupancy, flows = [], []
+    occupancy: list[Tensor] = []
+    flows: list[Tensor] = []
     for frame in reversed(range(frames)):
         if seeds is None:
             mass = torch.where((chain.lengths == frame + 1)[:, None], ending, mass)

@@ -33,7 +33,7 @@ _I64 = ir.IntType(64)
 @functools.cache
 def register_bytes() -> int:
     """The size of a vector register on the processor that Numba compiles for."""
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    features = numba.config.CPU_FEATURES
     if features is None:
         features = llvmlite.binding.get_host_cpu_features().flatten()
     return 64 if "+avx512f" in features else 32

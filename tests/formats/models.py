@@ -1,0 +1,58 @@
+"""The models whose saved files are kept, and how a new format version's files are made.
+
+python -m tests.formats.models
+"""
+
+import tempfile
+from pathlib import Path
+
+import torch
+from torch import nn
+
+import torchseq
+from torchseq import HMM, emissions
+from torchseq.training.base import CHECKPOINT_FORMAT
+
+FOLDER = Path(__file__).parent
+FORMS = ("spherical", "diagonal", "full", "tied")
+TRAINING = {"em": {"tolerance": 0, "pseudocount": 0.5}, "sgd": {"batch_size": 2}}
+
+
+def cases():
+    """By name: an untrained model, and data for it."""
+    wave = (torch.arange(160.0) ** 1.5).sin().view(4, 20, 2) + torch.arange(20)[:, None] // 10
+    found = {
+        "categorical": (emissions.Categorical(2, 4), (wave[..., 0] + 1).long()),
+        "bernoulli": (emissions.Bernoulli(2, 2), wave > 0.5),
+        "poisson": (emissions.Poisson(2, 2), (3 * wave + 3).round()),
+        "hybrid": (emissions.Hybrid(2, nn.Linear(2, 2)), wave),
+        **{f"gaussian {form}": (emissions.Gaussian(2, 2, form), wave) for form in FORMS},
+        **{f"mixture {form}": (emissions.GaussianMixture(2, 2, 2, form), wave) for form in FORMS},
+    }
+    return {
+        name: (HMM(2, emission, topology="left_to_right", final=[0.5, 1]), x)
+        for name, (emission, x) in found.items()
+    }
+
+
+def save(folder):
+    folder.mkdir()
+    saved = {}
+    for name, (model, x) in cases().items():
+        torchseq.fit(model, x, max_epochs=2, progress=False)
+        saved[name] = {"state": model.state_dict(), "scores": model(x).tolist()}
+    torch.save(saved, folder / "state_dicts.pt")
+    for method, options in TRAINING.items():
+        model, x = cases()["gaussian full"]
+        with tempfile.TemporaryDirectory() as logs:
+            torchseq.fit(model, x, method=method, max_epochs=2, log_dir=logs, **options)
+            [path] = Path(logs).rglob("*.ckpt")
+            checkpoint = torch.load(path, weights_only=True)
+        callbacks = checkpoint["callbacks"]  # One of them records the temporary folder.
+        checkpoint["callbacks"] = {k: v for k, v in callbacks.items() if "Checkpoint" not in k}
+        torch.save(checkpoint, folder / f"{method}.ckpt")
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    save(FOLDER / str(CHECKPOINT_FORMAT))

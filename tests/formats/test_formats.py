@@ -1,0 +1,30 @@
+"""Files saved in every format version still load whole."""
+
+import pytest
+import torch
+
+import torchseq
+from tests.formats.models import FOLDER, TRAINING, cases
+from torchseq.training.base import CHECKPOINT_FORMAT
+
+each_version = pytest.mark.parametrize("version", range(1, CHECKPOINT_FORMAT + 1))
+
+
+@each_version
+def test_state_dicts(version):
+    saved, fresh = torch.load(FOLDER / str(version) / "state_dicts.pt", weights_only=True), cases()
+    assert len(saved) >= 12
+    for name, entry in saved.items():
+        model, x = fresh[name]
+        model.load_state_dict(entry["state"])
+        assert model(x).tolist() == pytest.approx(entry["scores"], rel=1e-4), name
+
+
+@each_version
+@pytest.mark.parametrize("method", TRAINING)
+def test_checkpoints_resume(version, method):
+    (model, x), path = cases()["gaussian full"], FOLDER / str(version) / f"{method}.ckpt"
+    history = torchseq.fit(model, x, method=method, max_epochs=4, resume=path, **TRAINING[method])
+    assert history.objective[:2] == torch.load(path)["torchseq"]["history"]["objective"]
+    assert len(history.objective) == 4
+    assert history.objective == sorted(history.objective)

@@ -41,7 +41,7 @@ def losses(labels, states):
             lambda s: torch.nn.functional.cross_entropy(s.flatten(0, 1), labels.flatten()),
         ),
         "torchseq": (hmm.parameters(), lambda s: -hmm.log_prob(s, labels).sum()),
-        "pytorch-crf": (crf.parameters(), lambda s: -crf(s, labels)),
+        "pytorch-crf": (crf.parameters(), lambda s: -crf(s, labels, labels >= 0)),
         "Pyro": (leaves, by_pyro),
     }
 

@@ -18,7 +18,8 @@ class Function(torch.autograd.Function):
         """Like ``apply``, less the bookkeeping that would take as long as a small kernel."""
         if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
             return cls.apply(*arguments)
-        if not torch.is_grad_enabled():
+        tracked = (argument.requires_grad for argument in arguments if isinstance(argument, Tensor))
+        if not (torch.is_grad_enabled() and any(tracked)):
             return cls.forward(*arguments)
         return super(torch.autograd.Function, cls).apply(*arguments)  # type: ignore[misc]
 

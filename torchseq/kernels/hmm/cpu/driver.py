@@ -19,6 +19,7 @@ from torchseq.kernels.hmm.cpu.emissions import CHUNK_MARGIN
 from torchseq.kernels.hmm.cpu.rows import BLOCK
 from torchseq.kernels.hmm.cpu.scaled_backward import STASH, STASH_GAP
 from torchseq.kernels.native import threads
+from torchseq.kernels.native.memory import empty
 from torchseq.kernels.native.task import Scratch, launch
 from torchseq.kernels.native.vector import register_bytes
 
@@ -135,10 +136,10 @@ class _Launcher:
 
 def forward(chain: Chain) -> Messages:
     """See ``reference.forward``."""
-    run, new = _Launcher(chain), chain.emission.new_empty
-    log_likelihood = new(run.batch, dtype=torch.float64)
-    values = new(chain.emission.shape, dtype=torch.float64)
-    scales, in_log = new(run.batch, 2, run.frames), run.flags()
+    run = _Launcher(chain)
+    log_likelihood = empty((run.batch,), torch.float64)
+    values = empty(chain.emission.shape, torch.float64)
+    scales, in_log = empty((run.batch, 2, run.frames), run.dtype), run.flags()
     run.dense(
         scaled_forward.forward,
         in_log,
@@ -174,7 +175,7 @@ def backward(
 ) -> tuple[Tensor, Tensor]:
     """See ``reference.backward``."""
     run, emission = _Launcher(chain), chain.emission
-    occupancy = emission.new_empty(emission.shape)
+    occupancy = empty(emission.shape, run.dtype)
     shape = counts_shape(chain, counts)
     totals, steps = messages.log_likelihood, occupancy  # Stand-ins of the right types.
     by_row = want_totals = want_steps = False
@@ -231,9 +232,9 @@ def backward(
 
 def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
     """See ``reference.viterbi``."""
-    run, new = _Launcher(chain), chain.emission.new_empty
-    path, score = new(run.batch, run.frames, dtype=torch.int64), new(run.batch, dtype=torch.float64)
-    values = new(chain.emission.shape, dtype=torch.float64)
+    run = _Launcher(chain)
+    path, score = empty((run.batch, run.frames), torch.int64), empty((run.batch,), torch.float64)
+    values = empty(chain.emission.shape, torch.float64)
     in_log = run.flags(all_in_log=chain.transition.shape[1] > 1)
     run.dense(
         dense_paths.viterbi,
@@ -241,7 +242,7 @@ def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
         path=path,
         score=score,
         deltas=values.view(run.dtype),
-        scales=new(run.batch, 2, run.frames),
+        scales=empty((run.batch, 2, run.frames), run.dtype),
         packed=run.matrix(),
         columns=run.matrix(),
         x=run.vectors(BLOCK),
@@ -255,7 +256,7 @@ def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
 def sample(chain: Chain, messages: Messages, seeds: Tensor) -> Tensor:
     """See ``reference.sample``."""
     run = _Launcher(chain, len(seeds))
-    path = seeds.new_empty(len(seeds), run.batch, run.frames)
+    path = empty((len(seeds), run.batch, run.frames), torch.int64)
     common = {"path": path, "seeds": seeds.contiguous(), "samples": len(seeds)}
     run.dense(
         dense_paths.sample,

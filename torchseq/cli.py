@@ -48,7 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
             sys.path.append(os.getcwd())  # A config may name classes in the user's own files.
             run_config([options.command, *words[end:]])
-    except (ValueError, OSError, ImportError) as error:
+    except Exception as error:
         if options.traceback:
             raise
-        raise SystemExit(f"torchseq: error: {error}") from None
+        if isinstance(error, ValueError | OSError):
+            raise SystemExit(f"torchseq: error: {error}") from None
+        raise SystemExit(
+            f"torchseq: {type(error).__name__}: {error}\n"
+            f"To see where it arose, run torchseq --traceback {options.command} ..."
+        ) from None

@@ -61,3 +61,21 @@ def test_large_counts_in_float32():
 def test_bits_may_be_booleans():
     emission = emissions.Bernoulli(1, 2, [[0.25, 0.5]])
     assert emission(torch.tensor([[[True, False]]])).item() == pytest.approx(math.log(0.125))
+
+
+@pytest.mark.parametrize(
+    ("build", "expected"),
+    [
+        (lambda: emissions.Categorical(1, 2), 2 / 6),
+        (lambda: emissions.Bernoulli(1), 2 / 6),
+        (lambda: emissions.Poisson(1), 0.25 * math.exp(-0.25)),
+    ],
+)
+def test_a_pseudocount_prevents_and_undoes_a_learned_zero(build, expected):
+    model, one = HMM(1, build()), torch.tensor([[1]])
+    torchseq.fit(model, [[0] * 4], pseudocount=1.0, progress=False)
+    assert model(one).isfinite()
+    torchseq.fit(model, [[0] * 4], progress=False)
+    assert model(one).isneginf()
+    torchseq.fit(model, [[0, 0, 1, 0]], pseudocount=1.0, progress=False)
+    assert model(one).exp().item() == pytest.approx(expected)

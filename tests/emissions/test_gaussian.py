@@ -158,3 +158,21 @@ def test_any_parameter_values_give_a_valid_covariance(float64):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         emissions.Gaussian(2, 2, **arguments)
+
+
+@each_form
+def test_means_that_float32_cannot_hold_are_reported(form):
+    x = 1.7e9 + 40 + torch.randn(100, 2).double() + 5 * (torch.arange(100) // 50)[:, None]
+    model = HMM(2, emissions.Gaussian(2, 2, form))
+    with pytest.warns(torchseq.TrainingWarning) as caught:
+        torchseq.fit(model, [x], max_epochs=6, tolerance=0, progress=False)
+    assert all("call model.double()" in str(warning.message) for warning in caught)
+
+
+@each_form
+def test_a_start_below_the_floor_is_lifted_without_a_warning(form):
+    shape = emissions.Gaussian(2, 1, form).covariances.shape
+    emission = emissions.Gaussian(2, 1, form, [0, 2], torch.full(shape, 1e-12))
+    history = torchseq.fit(HMM(2, emission), [[0.0, 0.0, 2.0, 2.0]], progress=False)
+    assert history.converged
+    assert emission.covariances.flatten()[0].item() == pytest.approx(1e-6, rel=1e-4)

@@ -111,3 +111,25 @@ def test_fewer_frames_than_states():
     model = HMM(5, emissions.GaussianMixture(5, 2, 3))
     torchseq.fit(model, [torch.randn(2, 2)], max_epochs=3, progress=False)
     assert all(parameter.isfinite().all() for parameter in model.parameters())
+
+
+@pytest.mark.parametrize("size", [2, 3, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_clusters_are_numbered_to_fit_a_given_first_state(size, seed):
+    torch.manual_seed(seed)
+    means, ring = 10.0 * torch.randperm(size), torch.eye(size) + torch.eye(size).roll(1, 1)
+    known = {"initial": torch.eye(size)[0], "topology": ring}
+    x = HMM(size, emissions.Gaussian(size, 1, means=means), **known).sample(20, 40).observations
+    model = HMM(size, emissions.Gaussian(size, 1), **known)
+    model.initialize(x)
+    torch.testing.assert_close(model.emission.means[:, 0], means, atol=0.5, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clusters_are_numbered_to_fit_given_transitions(seed):
+    torch.manual_seed(seed)
+    means, given = [0.0, 20.0, 10.0], [[0.9, 0.05, 0.05], [0.1, 0.3, 0.6], [0.5, 0.4, 0.1]]
+    x = HMM(3, emissions.Gaussian(3, 1, means=means), transition=given).sample(5, 200).observations
+    model = HMM(3, emissions.Gaussian(3, 1), transition=given)
+    model.initialize(x)
+    assert model.emission.means.flatten().tolist() == pytest.approx(means, abs=0.5)

@@ -66,12 +66,13 @@ def test_the_four_commands(config, tmp_path, capsys):
     assert all(min(r["states"]) >= 0 and len(r["states"]) % 8 == 0 for r in records)
 
 
-def test_a_config_can_name_the_users_own_classes(tmp_path, capsys):
+def test_a_config_can_name_the_users_own_classes(tmp_path, caplog):
     (tmp_path / "my_data.py").write_text(
         "import pytorch_lightning, torch\n"
         "class Counts(pytorch_lightning.LightningDataModule):\n"
         "    def train_dataloader(self):\n"
         "        return torch.utils.data.DataLoader(torch.tensor([[1, 0, 2, 50, 52, 48]]))\n"
+        "    test_dataloader = train_dataloader\n"
     )
     emission = {"class_path": "torchseq.emissions.Poisson", "init_args": {"num_states": 2}}
     layer = {"num_states": 2, "emission": emission, "topology": "left_to_right"}
@@ -85,6 +86,11 @@ def test_a_config_can_name_the_users_own_classes(tmp_path, capsys):
     [path] = tmp_path.rglob("*.ckpt")
     log_rates = torch.load(path, weights_only=True)["state_dict"]["model.emission.log_rates"]
     assert log_rates.exp().flatten().tolist() == pytest.approx([1, 50], rel=1e-4)
+    main(["fit", "--config", "own.yaml", "--trainer.max_epochs=1"])
+    for config, version in (("own.yaml", 1), ("lightning_logs/version_0/config.yaml", 0)):
+        caplog.clear()
+        main(["test", "--config", config])
+        assert f"version_{version}/checkpoints" in caplog.text
 
 
 def test_spoken_digits(public_data, tmp_path, capsys):
@@ -101,10 +107,12 @@ def test_spoken_digits(public_data, tmp_path, capsys):
     assert sum(right) / 300 == pytest.approx(printed(text, "test_hybrid_accuracy"), abs=1e-6)
 
 
-def test_errors_are_one_line(tmp_path):
+def test_errors_come_without_a_traceback(tmp_path):
     with pytest.raises(SystemExit, match="error: There are no recordings in nowhere"):
         run("fit", "spoken_digits", "--data.root=nowhere")
-    (tmp_path / "taken").touch()
+    (tmp_path / "taken").write_text("neither a folder nor a checkpoint")
+    with pytest.raises(SystemExit, match="torchseq: "):
+        run("test", "digit_strings_em", "--ckpt_path=taken")
     with pytest.raises(SystemExit, match=r"error: .*taken"):
         main(["demo", "--output", "taken"])
     with pytest.raises(FileExistsError):

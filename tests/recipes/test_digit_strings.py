@@ -10,7 +10,7 @@ def test_no_image_is_in_two_splits():
     data = digit_strings.DigitStrings()
     train, validation, test = (
         {image.numpy().tobytes() for item in split for image in item["observations"].split(8)}
-        for split in map(data.splits.get, ("train", "validation", "test"))
+        for split in map(data.split, ("train", "validation", "test"))
     )
     assert len(test) > 400
     assert not train & test

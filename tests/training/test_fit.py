@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, TQDMProgressBar
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, TQDMProgressBar
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -178,3 +178,46 @@ def test_a_generator_decides_the_run_and_spares_the_global_one():
 def test_bad_data(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         torchseq.fit(gaussian_hmm(), data, **options)
+
+
+def test_a_padded_array_takes_lengths_and_labels():
+    batch = collate(Sequences(*labelled()))
+    x, lengths, labels = batch.observations, batch.lengths, batch.labels
+    history = torchseq.fit(
+        truth(), x.numpy(), lengths=lengths.tolist(), labels=labels, max_epochs=1
+    )
+    assert history.objective == pytest.approx([truth()(x, lengths, labels=labels).sum().item()])
+    with pytest.raises(ValueError, match=r"lengths\[0\] is 99"):
+        torchseq.fit(truth(), x, lengths=[99] * 12)
+
+
+def test_a_frozen_network_is_not_woken():
+    network = nn.Sequential(nn.Linear(2, 3), nn.Dropout(), nn.BatchNorm1d(20))
+    model = HMM(3, network.requires_grad_(False)).eval()
+    torchseq.fit(model, truth().sample(4, 20).observations, max_epochs=5)
+    assert network[2].num_batches_tracked == 0
+
+
+def test_data_that_can_be_read_only_once_is_refused():
+    stream = (collate([x]) for x in labelled()[0])
+    with pytest.raises(ValueError, match="gave no batch in epoch 0"):
+        trainer(max_epochs=1).fit(SGD(gaussian_hmm()), stream)
+
+
+def test_a_stop_before_any_m_step_is_reported():
+    with pytest.warns(TrainingWarning, match="before any M-step"):
+        trainer(max_steps=2).fit(EM(truth()), DataLoader(labelled()[0], 4, collate_fn=collate))
+
+
+def test_classes_in_the_place_of_lengths_are_doubted():
+    loader = DataLoader(TensorDataset(torch.randn(6, 30, 2), torch.arange(6) % 3), 6)
+    with pytest.warns(TrainingWarning, match="looks like classes"):
+        torchseq.fit(truth(), loader, method="sgd", max_epochs=1)
+
+
+def test_a_checkpoint_callback_of_ones_own(tmp_path):
+    options = {"callbacks": ModelCheckpoint(tmp_path, "mine")}
+    torchseq.fit(truth(), labelled()[0], max_epochs=1, trainer_options=options)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.ckpt"]
+    with pytest.raises(FileNotFoundError, match="no checkpoint at last"):
+        torchseq.fit(truth(), labelled()[0], resume="last")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.tuner import Tuner
 from torch import nn
 from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader
@@ -14,6 +15,7 @@ from torch.utils.data import DataLoader
 import torchseq
 from tests.training.common import gaussian_hmm, labelled, trainer
 from torchseq import HMM, emissions
+from torchseq._core.files import newest_checkpoint
 from torchseq.data import collate
 from torchseq.training import EM, SGD
 
@@ -100,8 +102,7 @@ def test_a_finished_run_can_be_extended(tmp_path):
     options = {"method": "sgd", "batch_size": 5}
     expected = torchseq.fit(whole, data, max_epochs=5, generator=seed(0), **options)
     torchseq.fit(first, data, max_epochs=2, generator=seed(0), log_dir=tmp_path, **options)
-    [path] = tmp_path.rglob("*.ckpt")
-    assert torchseq.fit(second, data, max_epochs=5, resume=path, **options) == expected
+    assert torchseq.fit(second, data, max_epochs=5, resume=tmp_path, **options) == expected
     torch.testing.assert_close(second.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
@@ -132,3 +133,30 @@ def test_a_later_format_is_refused(tmp_path):
     torch.save(checkpoint, path)
     with pytest.raises(ValueError, match="Upgrade torchseq"):
         EM.load_from_checkpoint(path, model=gaussian_hmm())
+
+
+@pytest.mark.parametrize("validate", [False, True], ids=["alone", "validated"])
+@pytest.mark.parametrize("steps", [4, 5, 6])
+@pytest.mark.parametrize("name", MODULES)
+def test_a_run_that_was_cut_short_resumes(name, steps, validate, tmp_path):
+    data = labelled()[0]
+    expected = run(name, 1, data, validate)
+    run(name, 1, data, validate, {"dirpath": tmp_path}, max_steps=steps)
+    found = run(name, 2, data, validate, resume=newest_checkpoint(tmp_path))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_a_run_that_is_out_of_time_resumes(tmp_path):
+    data = labelled()[0]
+    expected = run("SGD with a network", 1, data, True)
+    run("SGD with a network", 1, data, True, {"dirpath": tmp_path}, max_time={"microseconds": 1})
+    found = run("SGD with a network", 2, data, True, resume=newest_checkpoint(tmp_path))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_a_search_for_the_learning_rate_does_not_use_up_the_start(tmp_path):
+    loader = DataLoader([x + 100 for x in labelled()[0]], 4, collate_fn=collate)
+    module, fitter = SGD(gaussian_hmm()), trainer(max_epochs=1, default_root_dir=tmp_path)
+    Tuner(fitter).lr_find(module, loader, num_training=5, update_attr=False)
+    fitter.fit(module, loader)
+    assert module.model.emission.means.min() > 95

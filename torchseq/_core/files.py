@@ -1,10 +1,15 @@
-"""Write files so that a failure leaves the old one, or none, and never half of one."""
+"""Find files, and write them so that a failure never leaves half of one."""
 
 import contextlib
 import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+
+
+def newest_checkpoint(folder: str | os.PathLike[str]) -> Path | None:
+    """The ``.ckpt`` file that was written last anywhere under ``folder``, if there is one."""
+    return max(Path(folder).rglob("*.ckpt"), key=lambda p: p.stat().st_mtime_ns, default=None)
 
 
 @contextlib.contextmanager

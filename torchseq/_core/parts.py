@@ -14,6 +14,9 @@ Statistics = dict[str, Tensor]
 LEAST_COUNT = 1e-10
 """An expected count below this says nothing about a parameter."""
 
+REOPENED = 20.0
+"""A learned zero comes back this many nats below a rate of 1, or its likeliest alternative."""
+
 
 class Part(nn.Module):
     """A module that knows which of its parameters are still waiting for a start from data."""
@@ -21,16 +24,20 @@ class Part(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._placeholders: dict[str, Tensor] = {}
+        self._was_below_floor = False
 
     def _add_parameter(self, name: str, value: Tensor, given: bool) -> None:
         self.register_parameter(name, nn.Parameter(value))
         if not given and not value.is_meta:
             self._placeholders[name] = value.detach().clone()
 
+    def _is_frozen(self, name: str) -> bool:
+        return not getattr(self, name).requires_grad
+
     def _is_unset(self, name: str) -> bool:
         # Comparing values notices every way of setting them, ``.data`` and optimisers included.
         parameter, placeholder = getattr(self, name), self._placeholders.get(name)
-        if placeholder is None or not parameter.requires_grad:
+        if placeholder is None or self._is_frozen(name):
             return False
         return torch.equal(parameter, placeholder.to(parameter))
 
@@ -39,16 +46,45 @@ class Part(nn.Module):
         with torch.no_grad():
             getattr(self, name).copy_(value)
 
+    def _unset_names(self) -> list[str]:
+        return list(filter(self._is_unset, self._placeholders))
+
     def needs_data(self) -> bool:
         """Whether a parameter has been neither given, changed, frozen nor loaded."""
         inner = (child.needs_data() for child in self.children() if isinstance(child, Part))
-        return any(map(self._is_unset, self._placeholders)) or any(inner)
+        return bool(self._unset_names()) or any(inner)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _reopen(self) -> None:
+        """Give a little probability back to what an M-step set to zero."""
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, *args: Any
+    ) -> None:
         for name in list(self._placeholders):
             if prefix + name in state_dict:
                 del self._placeholders[name]
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        for name in metadata.get("unset", ()):
+            self._placeholders[name] = getattr(self, name).detach().clone()
+
+
+def note_unset(module: nn.Module, state_dict: Any) -> None:
+    """Record in ``module``'s state dict which values only hold a place, so that they still will."""
+    for name, part in module.named_modules():
+        if isinstance(part, Part) and (unset := part._unset_names()):
+            state_dict._metadata[name]["unset"] = unset
+
+
+def was_below_floor(module: nn.Module) -> bool:
+    """Whether the last M-step had to lift a value up to its floor, at a cost in likelihood."""
+    return any(part._was_below_floor for part in module.modules() if isinstance(part, Part))
+
+
+def reopen(module: nn.Module) -> None:
+    """Make possible again whatever M-steps without pseudocounts ruled out in ``module``."""
+    for part in module.modules():
+        if isinstance(part, Part):
+            part._reopen()
 
 
 def parameter_dtype(*sources: Any) -> torch.dtype:

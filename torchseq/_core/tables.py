@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_values, require
-from torchseq._core.parts import LEAST_COUNT, Part, Statistics, widen, working_dtype
+from torchseq._core.parts import LEAST_COUNT, REOPENED, Part, Statistics, widen, working_dtype
 
 
 def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
@@ -87,6 +87,13 @@ class ProbabilityTable(Part):
         """Start from add-one estimates, unless the table has values."""
         if self.needs_data():
             self.m_step(self.statistics(counts), pseudocount=1.0)
+
+    def _reopen(self) -> None:
+        closed = self.allowed & ~self.support
+        if self.logits.requires_grad and closed.any():
+            top = self.logits.masked_fill(~self.support, -math.inf).amax(-1, keepdim=True)
+            self._set("logits", torch.where(closed, top - REOPENED, self.logits))
+            self.support.copy_(self.allowed)
 
     def extra_repr(self) -> str:
         return " x ".join(map(str, self.logits.shape))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchseq._core.checks import as_batch, as_tensor
+from torchseq._core.errors import TrainingWarning
 
 
 @dataclasses.dataclass
@@ -63,12 +65,28 @@ def read_batch(batch: Any) -> Batch:
                 "collate_fn=torchseq.data.collate."
             )
         fields["observations"] = batch[0]
+        _doubt_classes(fields)
     else:
         fields = {"observations": batch}
     x, lengths = as_batch(fields["observations"], fields.get("lengths"), False)
     labels = fields.get("labels")
     labels = None if labels is None else as_tensor("labels", labels)
     return Batch(x, lengths, labels, fields.get("names"))
+
+
+def _doubt_classes(fields: dict[str, Any]) -> None:
+    """Warn if what stands in the place of the lengths looks like a class for each sequence."""
+    lengths, shape = fields.get("lengths"), list(getattr(fields["observations"], "shape", []))
+    if lengths is None or len(lengths) < 2 or len(shape) < 2:
+        return
+    if lengths.min() == 0 and 2 * lengths.max() < shape[1]:
+        warnings.warn(
+            "A batch's item of shape [batch] is read as lengths, but looks like classes. Labels "
+            "have one entry for each frame. If these are lengths, a dict with the keys "
+            "'observations' and 'lengths' says so.",
+            TrainingWarning,
+            stacklevel=1,
+        )
 
 
 def _require_observations(what: str, fields: Mapping[str, Any]) -> None:

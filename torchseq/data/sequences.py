@@ -1,6 +1,6 @@
 """A dataset of sequences."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch.utils.data import Dataset
@@ -32,6 +32,9 @@ class Sequences(Dataset[dict[str, Any]]):
 
     def __len__(self) -> int:
         return len(self._sequences)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         item = {"name": str(index), **read_item(self._sequences[index])}

@@ -82,20 +82,25 @@ def data_variances(moments: Statistics, means: Tensor) -> Tensor:
     return torch.where(known, variances, variances[known].mean() if known.any() else 1.0)
 
 
-def floored(covariances: Tensor, form: str, floors: Tensor, log_scale: Tensor) -> Tensor:
+def floored(
+    covariances: Tensor, form: str, floors: Tensor, log_scale: Tensor
+) -> tuple[Tensor, bool]:
     """The likeliest covariances that exceed ``diag(floors)`` in every direction.
 
     Matrices are also kept well enough conditioned to be positive definite in the type of
-    ``log_scale``, the parameter that they will replace.
+    ``log_scale``, the parameter that they will replace. The flag says if that was out of bounds.
     """
     if form not in MATRIX_FORMS:
-        return covariances.maximum(floors.mean() if form == "spherical" else floors)
+        least = floors.mean() if form == "spherical" else floors
+        return covariances.maximum(least), bool(
+            ((2 * widen(log_scale)).exp() < 0.999 * least).any()
+        )
     units = (floors[:, None] * floors).sqrt()
     values, vectors = torch.linalg.eigh(covariances / units)
     rounding = torch.finfo(working_dtype(log_scale)).eps * values[..., -1:]
-    # While the old matrix stays within the bound, the step cannot lower the likelihood.
+    # The bound follows the old matrix where it can, so that it does not cost likelihood by moving.
     factors = to_factors(widen(log_scale))
     old = torch.linalg.eigvalsh(factors @ factors.mT / units)[..., :1]
     least = old.clamp(4 * rounding, 16 * rounding).clamp(min=1.0)
     lift = (vectors * (least - values).clamp(min=0.0)[..., None, :]) @ vectors.mT
-    return covariances + lift * units
+    return covariances + lift * units, bool((old < 0.999 * least).any())

@@ -1,17 +1,26 @@
 """Gaussian emissions."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_values, check_choice, check_non_negative
+from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import LEAST_COUNT, Statistics, parameter_dtype, widen, working_dtype
 from torchseq._core.sampling import source_device
 from torchseq.emissions import covariances as forms
 from torchseq.emissions import normal_math
 from torchseq.emissions.covariances import Covariance
 from torchseq.emissions.framewise import Framewise
+
+# A mean that rounding moves by this share of its standard deviation is too coarse.
+_COARSE = 0.1
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return left[:, :, None] * right[:, None, :]
 
 
 def _log_spread(frames: Tensor) -> Tensor:
@@ -120,16 +129,31 @@ class GaussianGroup(Framewise):
         count, first, scatter = moments["count"], moments["first"], moments["second"]
         means, starved = self._flat_means(), count < LEAST_COUNT
         shifts = (first / count).masked_fill(starved | (not set_means), 0.0)
+        # The spread is taken about the means as they will be stored.
+        stored = widen((means + shifts).to(self.means.dtype))
+        rounding = stored - means - shifts
         if set_scale:
             floors = self.variance_floor * forms.data_variances(moments, means)
             if self._is_matrix:
-                count, explained = count[:, :1, None], first[:, :, None] * shifts[:, None, :]
+                count = count[:, :1, None]
+                change = count * _outer(rounding, rounding) - _outer(first, shifts)
             else:
-                explained = first * shifts
-            self._set_covariances(scatter - explained, count, floors, shrink)
+                change = count * rounding.square() - first * shifts
+            self._set_covariances(scatter + change, count, floors, shrink)
         if set_means:
-            self._set("means", (means + shifts).view_as(self.means))
+            self._set("means", stored.view_as(self.means))
+            if (rounding.abs() > _COARSE * self._spreads()).any():
+                warnings.warn(
+                    f"The data lies so far from 0, for its spread, that {self.means.dtype} cannot "
+                    "hold its means. Subtract a constant from it, or call model.double().",
+                    TrainingWarning,
+                    stacklevel=1,
+                )
         return starved.view_as(self.means)
+
+    def _spreads(self) -> Tensor:
+        """``[G or 1, D]``: standard deviations."""
+        return self._factors().norm(dim=2) if self._is_matrix else self._log_scales().exp()
 
     def _set_covariances(
         self, scatter: Tensor, count: Tensor, floors: Tensor, shrink: bool
@@ -143,7 +167,9 @@ class GaussianGroup(Framewise):
             scatter, count = scatter.sum(shared), count.sum(shared)
         starved = count < LEAST_COUNT
         estimate = (scatter / count).masked_fill(starved, 0.0)
-        estimate = forms.floored(estimate, self.covariance, floors, self.log_scale)
+        estimate, self._was_below_floor = forms.floored(
+            estimate, self.covariance, floors, self.log_scale
+        )
         log_scale = forms.to_log_scale(estimate, self.covariance)
         self._set("log_scale", torch.where(starved, self.log_scale, log_scale))
 

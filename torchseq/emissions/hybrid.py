@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torchseq._core.calling import frame_scores, prepare_input
 from torchseq._core.checks import as_batch, check_count, check_non_negative, require
 from torchseq._core.padding import zero_padding
-from torchseq._core.parts import Statistics, parameter_dtype, widen, working_dtype
+from torchseq._core.parts import Part, Statistics, parameter_dtype, widen, working_dtype
 from torchseq._core.tables import as_probabilities
 
 
-class Hybrid(nn.Module):
+class Hybrid(Part):
     """Scores frames by p(state | frames) / p(state), with a network for the numerator.
 
     By Bayes' rule that is the likelihood, up to a factor that no state can change (Bourlard and
@@ -52,7 +52,8 @@ class Hybrid(nn.Module):
         values = as_probabilities("priors", shares, (num_states,))
         require("priors", values, values > 0, "positive, since scores are divided by it")
         self.register_buffer("log_priors", values.log().to(parameter_dtype(network, priors)))
-        self._started = priors is not None
+        if priors is None:
+            self._placeholders["log_priors"] = self.log_priors.clone()
 
     @property
     def priors(self) -> Tensor:
@@ -79,8 +80,7 @@ class Hybrid(nn.Module):
         """Set the priors."""
         if self.estimate_priors:
             frames = statistics["frames"] + 1
-            self.log_priors.copy_((frames / frames.sum()).log())
-            self._started = True
+            self._set("log_priors", (frames / frames.sum()).log())
 
     def gradient_parameters(self) -> Iterator[nn.Parameter]:
         """Return the parameters that ``m_step`` leaves to an optimiser."""
@@ -88,13 +88,12 @@ class Hybrid(nn.Module):
 
     def needs_data(self) -> bool:
         """Whether the priors are still to be estimated for the first time."""
-        return self.estimate_priors and not self._started
+        return bool(self._unset_names())
 
     def initialize(self, frames: Tensor, weights: Tensor) -> None:
         """Start the priors from ``weights``, ``[N, K]``, unless they have values."""
         if self.needs_data():
             self.m_step(self.statistics(frames[None], weights[None]))
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        self._started |= prefix + "log_priors" in state_dict
+    def _is_frozen(self, name: str) -> bool:
+        return not self.estimate_priors

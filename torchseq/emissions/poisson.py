@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_values, require
-from torchseq._core.parts import LEAST_COUNT, Statistics, parameter_dtype, widen, working_dtype
+from torchseq._core.parts import (
+    LEAST_COUNT,
+    REOPENED,
+    Statistics,
+    parameter_dtype,
+    widen,
+    working_dtype,
+)
 from torchseq._core.sampling import source_device
 from torchseq.emissions.framewise import Framewise, count_scores, split_missing
 
@@ -24,10 +31,12 @@ class Poisson(Framewise):
 
     Attributes:
         log_rates: ``[K, dim]``: the unconstrained parameter.
-        support: ``[K, dim]``: False where a rate is exactly zero.
+        allowed: ``[K, dim]``: False where a rate was given as zero.
+        support: False there, and also where an M-step found no counts.
     """
 
     log_rates: Tensor
+    allowed: Tensor
     support: Tensor
     _expected = "a whole number of at least 0, or NaN if it is missing"
 
@@ -39,6 +48,7 @@ class Poisson(Framewise):
         else:
             values = as_values("rates", rates, shape, shape[:1] if dim == 1 else shape)
             require("rates", values, values >= 0, "at least 0")
+        self.register_buffer("allowed", values > 0)
         self.register_buffer("support", values > 0)
         log_rates = values.masked_fill(values == 0, 1.0).log().to(parameter_dtype(rates))
         self._add_parameter("log_rates", log_rates, rates is not None)
@@ -50,15 +60,27 @@ class Poisson(Framewise):
 
     @torch.no_grad()
     def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
-        """Set the rates to mean counts, and return a mask ``[K, dim]`` of those with no frames."""
+        """Set the rates to mean counts, and return a mask ``[K, dim]`` of those with no frames.
+
+        No rate is set below that of ``pseudocount`` events in all the data.
+        """
         if not self.log_rates.requires_grad:
             return None
-        rates = statistics["sum"] / statistics["frames"]
-        starved = statistics["frames"] < LEAST_COUNT
+        frames = statistics["frames"]
+        floors = pseudocount / frames.sum(0)
+        rates = (statistics["sum"] / frames).maximum(floors)
+        self._was_below_floor = bool((self.allowed & (self.rates < 0.999 * floors)).any())
+        starved = frames < LEAST_COUNT
         log_rates = rates.masked_fill(rates == 0, 1.0).log()
         self._set("log_rates", torch.where(starved, self.log_rates, log_rates))
-        self.support &= starved | (rates > 0)
+        self.support.copy_(torch.where(starved, self.support, self.allowed & (rates > 0)))
         return starved
+
+    def _reopen(self) -> None:
+        closed = self.allowed & ~self.support
+        if self.log_rates.requires_grad and closed.any():
+            self._set("log_rates", self.log_rates.masked_fill(closed, -REOPENED))
+            self.support.copy_(self.allowed)
 
     def _invalid(self, values: Tensor) -> Tensor:
         return (values < 0) | values.isinf() | (values.frac() > 0)

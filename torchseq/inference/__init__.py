@@ -2,6 +2,6 @@
 
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.posterior import Posterior
-from torchseq.inference.results import Counts, Marginals, Path
+from torchseq.inference.results import Counts, Marginals, Paths
 
-__all__ = ["Counts", "HMMPosterior", "Marginals", "Path", "Posterior"]
+__all__ = ["Counts", "HMMPosterior", "Marginals", "Paths", "Posterior"]

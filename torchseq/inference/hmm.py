@@ -11,7 +11,7 @@ from torch import Tensor
 from torchseq._core.checks import check_count, is_integer
 from torchseq.inference.labels import as_allowed, check_states
 from torchseq.inference.posterior import Posterior
-from torchseq.inference.results import Counts, Marginals, Path
+from torchseq.inference.results import Counts, Marginals, Paths
 from torchseq.inference.scores import as_chain, explain_nan
 from torchseq.kernels.backends import Backend, choose_backend
 from torchseq.kernels.hmm import autograd, reference
@@ -117,7 +117,7 @@ class HMMPosterior(Posterior):
         transitions = transitions.reshape(self._transition_shape)
         return Counts(self._trim(states), transitions, self.log_likelihood())
 
-    def viterbi(self) -> Path:
+    def viterbi(self) -> Paths:
         """Return the most probable state sequence of each row.
 
         Ties go to the lowest state index, settled from the last frame backwards.
@@ -129,7 +129,7 @@ class HMMPosterior(Posterior):
         states, score = autograd.BACKENDS[self.backend].viterbi(self._detached())
         if self._validate:
             explain_nan(self._chain, score)
-        return Path(self._trim(states), autograd.path_score(self._chain, states, score))
+        return Paths(self._trim(states), autograd.path_score(self._chain, states, score))
 
     def ffbs(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """Draw state sequences by forward filtering and backward sampling.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq.inference.results import Path
+from torchseq.inference.results import Paths
 
 
 class Posterior(ABC):
@@ -32,7 +32,7 @@ class Posterior(ABC):
         """Return the joint distribution of neighbouring states, ``[B, T-1, ...]``."""
 
     @abstractmethod
-    def viterbi(self) -> Path:
+    def viterbi(self) -> Paths:
         """Return the most probable state sequence of each row."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ class Marginals(NamedTuple):
     """``[B]``: log p(observations)."""
 
 
-class Path(NamedTuple):
+class Paths(NamedTuple):
     """One state sequence for each row."""
 
     states: Tensor

@@ -16,6 +16,8 @@ class Function(torch.autograd.Function):
     @classmethod
     def run(cls, *arguments: Any) -> Any:
         """Like ``apply``, less the bookkeeping that would take as long as a small kernel."""
+        if torch.compiler.is_compiling():  # Dynamo cannot trace this, but can call it as it is.
+            return torch.compiler.disable(cls.apply)(*arguments)
         if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
             return cls.apply(*arguments)
         tracked = (argument.requires_grad for argument in arguments if isinstance(argument, Tensor))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchseq._core.calling import call
 from torchseq._core.checks import check_non_negative
 from torchseq._core.parts import Statistics
-from torchseq.inference import Path, Posterior
+from torchseq.inference import Paths, Posterior
 
 
 class Sample(NamedTuple):
@@ -67,7 +67,7 @@ class Layer(nn.Module, ABC):
         """Return the joint distribution of neighbouring states, ``[B, T-1, K, K]``."""
         return self.posterior(x, lengths, **options).pairwise()
 
-    def viterbi(self, x: Tensor, lengths: Any = None, **options: Any) -> Path:
+    def viterbi(self, x: Tensor, lengths: Any = None, **options: Any) -> Paths:
         """Return the most probable ``states``, ``[B, T]``, and their joint log ``score``."""
         return self.posterior(x, lengths, **options).viterbi()
 

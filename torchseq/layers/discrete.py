@@ -13,6 +13,7 @@ from torchseq._core.parts import Statistics
 from torchseq.inference import Posterior
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
 from torchseq.layers.base import Expectation, Layer, Sample
+from torchseq.layers.numbering import Moves
 from torchseq.layers.start import first_alignment, join_sequences
 
 
@@ -46,8 +47,8 @@ class DiscreteLayer(Layer):
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> Posterior: ...
 
     @abstractmethod
-    def _arcs(self) -> Tensor:
-        """``[K, K]``: which transitions can happen."""
+    def _moves(self) -> Moves:
+        """How the chain begins and moves, as far as that is known without observations."""
 
     @abstractmethod
     def _initialize_chain(self, states: Tensor, lengths: Tensor) -> None:
@@ -121,9 +122,11 @@ class DiscreteLayer(Layer):
         """
         if not self.needs_data():
             return
-        arcs = self._arcs()
-        frames, lengths, allowed = join_sequences(sequences, labels, self.num_states, arcs.device)
-        states = first_alignment(self.emission, frames, lengths, allowed, arcs, generator)
+        moves = self._moves()
+        frames, lengths, allowed = join_sequences(
+            sequences, labels, self.num_states, moves.initial.device
+        )
+        states = first_alignment(self.emission, frames, lengths, allowed, moves, generator)
         if states is None:
             return
         if self.emission is not None and hasattr(self.emission, "initialize"):

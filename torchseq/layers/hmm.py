@@ -11,7 +11,7 @@ from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_ta
 from torchseq.inference import HMMPosterior
 from torchseq.kernels.backends import Backend
 from torchseq.layers.discrete import DiscreteLayer
-from torchseq.layers.start import transition_counts
+from torchseq.layers.numbering import Moves, transition_counts
 from torchseq.layers.topology import as_arcs
 
 
@@ -101,13 +101,15 @@ class HMM(DiscreteLayer):
             validate=self.validate,
         )
 
-    def _arcs(self) -> Tensor:
-        if isinstance(self.transition, ProbabilityTable):
-            return self.transition.allowed
-        if self.arcs is not None:
-            return self.arcs
+    def _moves(self) -> Moves:
         device = next(iter([*self.parameters(), *self.buffers()]), torch.empty(0)).device
-        return torch.ones(self.num_states, self.num_states, dtype=torch.bool, device=device)
+        even = torch.ones(self.num_states, self.num_states, device=device)
+        initial, transition = even[0], even if self.arcs is None else even * self.arcs
+        if isinstance(self.initial, ProbabilityTable):
+            initial = self.initial.probs
+        if isinstance(self.transition, ProbabilityTable):
+            transition = self.transition.probs
+        return Moves(initial, transition)
 
     def _initialize_chain(self, states: Tensor, lengths: Tensor) -> None:
         starts = torch.zeros_like(states, dtype=torch.bool)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchseq._core.checks import as_tensor
 from torchseq._core.clustering import cluster
-from torchseq._core.sampling import draw_categories, draw_seed
+from torchseq._core.sampling import draw_categories
 from torchseq.inference.labels import as_allowed
+from torchseq.layers.numbering import Moves, match_labels, match_moves
 
 
 def join_sequences(
@@ -40,10 +41,11 @@ def first_alignment(
     frames: Tensor,
     lengths: Tensor,
     allowed: Tensor | None,
-    arcs: Tensor,
+    moves: Moves,
     generator: torch.Generator | None,
 ) -> Tensor | None:
     """``[N]``: a state for each frame, or None if there is nothing to go by."""
+    arcs = moves.transition > 0
     count, size = len(frames), len(arcs)
     known = emission.affinities(frames) if hasattr(emission, "affinities") else None
     if known is not None:
@@ -55,27 +57,21 @@ def first_alignment(
     starts[lengths.cumsum(0) - lengths] = True
     sets, which = _distinct(allowed) if allowed is not None else (arcs.new_ones(1, size), None)
     if which is None or len(sets) == 1 or (sets.sum(0) > 1).any():
-        states = _assign(points, starts, arcs, sets.any(0), generator)
+        states = _assign(points, starts, moves, sets.any(0), generator)
         if which is None or len(sets) == 1:
             return states
         if not _is_chain(arcs):
-            states = _match_labels(states, sets[which])
+            states = match_labels(states, sets[which])
         chance = draw_categories(sets.float(), which, generator)
         return torch.where(sets[which, states], states, chance)
     # Sets that share no state are separate models, each visited in runs of frames.
     starts[1:] |= which[1:] != which[:-1]
-    states = torch.empty_like(which)
+    states, moves = torch.empty_like(which), moves._replace(initial=torch.ones_like(moves.initial))
     for index, members in enumerate(sets):
         inside = which == index
         own = None if points is None else points[inside]
-        states[inside] = _assign(own, starts[inside], arcs, members, generator)
+        states[inside] = _assign(own, starts[inside], moves, members, generator)
     return states
-
-
-def transition_counts(states: Tensor, starts: Tensor, size: int) -> Tensor:
-    """``[K, K]``: how often each state follows each, other than at ``starts``, ``[N]``."""
-    pairs = (states[:-1] * size + states[1:])[~starts[1:]]
-    return pairs.bincount(minlength=size * size).view(size, size)
 
 
 def _distinct(allowed: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,21 +93,21 @@ def _is_chain(arcs: Tensor, may_repeat: bool = False) -> bool:
 def _assign(
     points: Tensor | None,
     starts: Tensor,
-    arcs: Tensor,
+    moves: Moves,
     members: Tensor,
     generator: torch.Generator | None,
 ) -> Tensor:
     """``[N]``: one of the states in the set ``members`` for each frame."""
     states = members.nonzero()[:, 0]
-    inner, size = arcs[states][:, states], len(states)
-    if _is_chain(inner, may_repeat=size < len(arcs)):
+    inner, size = Moves(moves.initial[states], moves.transition[states][:, states]), len(states)
+    if _is_chain(inner.transition > 0, may_repeat=size < len(members)):
         return states[_flat_start(starts, size)]
     if points is None:
         rows = torch.zeros_like(starts, dtype=torch.long)
-        return states[draw_categories(inner.new_ones(1, size).float(), rows, generator)]
+        return states[draw_categories(inner.initial.new_ones(1, size), rows, generator)]
     clusters = cluster(points, size, generator)
-    if not inner.all():
-        clusters = _match_topology(clusters, starts, inner, generator)
+    if any((probs != probs.flatten()[0]).any() for probs in inner):
+        clusters = match_moves(clusters, starts, inner, generator)
     return states[clusters]
 
 
@@ -120,28 +116,3 @@ def _flat_start(starts: Tensor, size: int) -> Tensor:
     run = starts.cumsum(0) - 1
     offsets = torch.arange(len(starts), device=starts.device) - starts.nonzero()[run, 0]
     return offsets * size // run.bincount()[run].clamp(min=size)
-
-
-def _match_topology(
-    clusters: Tensor, starts: Tensor, arcs: Tensor, generator: torch.Generator | None
-) -> Tensor:
-    """Renumber clusters so that as many of their transitions as can be found are allowed."""
-    from scipy.optimize import quadratic_assignment
-
-    counts = transition_counts(clusters, starts, len(arcs)).cpu().numpy()
-    options = {"maximize": True, "P0": "randomized"}
-    options["rng"] = np.random.default_rng(draw_seed(generator))
-    mask = arcs.cpu().numpy().astype(float)
-    tries = [quadratic_assignment(counts, mask, options=options) for _ in range(10)]
-    best = max(tries, key=lambda found: found.fun)
-    return torch.as_tensor(best.col_ind, device=clusters.device)[clusters].long()
-
-
-def _match_labels(clusters: Tensor, allowed: Tensor) -> Tensor:
-    """Renumber clusters to agree with the labels. A frame's vote is shared among its set."""
-    from scipy.optimize import linear_sum_assignment
-
-    votes = allowed / allowed.sum(1, keepdim=True)
-    tally = votes.new_zeros(allowed.shape[1], allowed.shape[1]).index_add_(0, clusters, votes)
-    _, states = linear_sum_assignment(tally.cpu().numpy(), maximize=True)
-    return torch.as_tensor(states, device=clusters.device)[clusters].long()

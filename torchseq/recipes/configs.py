@@ -1,5 +1,6 @@
 """Run a config through LightningCLI."""
 
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from pytorch_lightning import LightningDataModule, LightningModule
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from torchseq._core.files import newest_checkpoint
 from torchseq.training.predictions import WritePredictions
 
 __all__: list[str] = []
@@ -37,18 +39,21 @@ class _ConfigCLI(LightningCLI):
         self.trainer.callbacks.append(writer)  # type: ignore[attr-defined]
 
     def _find_checkpoint(self) -> None:
-        """Without ``--ckpt_path``, take the newest checkpoint in the config's own folder."""
+        """Without ``--ckpt_path``, take the newest checkpoint that belongs to the config."""
         settings = self.config_init[str(self.subcommand)]
         if settings["ckpt_path"] is not None:
             return
-        root = settings["trainer"]["default_root_dir"]
-        found = list(Path(root).rglob("*.ckpt")) if root else []
-        if found:
-            settings["ckpt_path"] = str(max(found, key=lambda path: path.stat().st_mtime_ns))
+        # Lightning saves a run's own config beside that run's checkpoints.
+        given = self.config[str(self.subcommand)].get("config") or []
+        beside = [Path(os.fspath(path)).parent / "checkpoints" for path in given if path]
+        own = [folder for folder in beside if (folder.parent / "hparams.yaml").exists()]
+        root = settings["trainer"]["default_root_dir"] or "lightning_logs"
+        if found := newest_checkpoint(own[-1] if own else root):
+            settings["ckpt_path"] = str(found)
         else:
             warnings.warn(
-                "The model is as the config builds it, untrained. Run torchseq fit first, "
-                "or give --ckpt_path.",
+                f"There is no checkpoint under {own[-1] if own else root}, so the model is "
+                "untrained. Run torchseq fit first, or give --ckpt_path.",
                 stacklevel=1,
             )
 

@@ -57,13 +57,14 @@ def run(output: str | os.PathLike[str] = "torchseq-demo", seed: int = 0) -> dict
     }
     batches = list(data.test_dataloader())
     rates = {name: digit_strings.error_rate(decode, batches) for name, decode in decoders.items()}
-    print(f"\nDigit error rate on {len(data.splits['test'])} strings of unseen images")
+    print(f"\nDigit error rate on {len(data.split('test'))} strings of unseen images")
     for name, rate in rates.items():
         print(f"  {name:<34}{rate:7.1%}")
 
-    posterior = hybrid.posterior(batches[0].observations, batches[0].lengths)
+    everything = collate(data.split("test"))
+    posterior = hybrid.posterior(everything.observations, everything.lengths)
     least_sure = int(posterior.log_prob(posterior.viterbi().states).argmin())
-    example = collate([data.splits["test"][least_sure]])
+    example = collate([data.split("test")[least_sure]])
     with replacing(folder / "digits.png") as draft:
         _picture(hybrid, example).savefig(draft, dpi=120)
     print(
@@ -108,7 +109,10 @@ def _picture(model: HMM, batch: Batch) -> Figure:
     image, beliefs, draws = figure.subplots(3, sharex=True, height_ratios=(1.1, 3, 3))
     image.imshow(batch.observations[0].T.numpy(), cmap="gray_r", aspect="auto")
     truth = digit_strings.true_digits(batch)[0]
-    image.set(title=f"The string {truth}, read as {read_digits(path)}", yticks=[])
+    image.set(
+        title=f"The least certain test string: {truth}, read as {read_digits(path)}",
+        yticks=[],
+    )
     plot.posteriors(posterior.smooth().probs[0], path, ax=beliefs)
     beliefs.set(title="Posterior of each state (blue) and the Viterbi path (red)", xlabel="")
     for offset, sample in zip(torch.linspace(-0.3, 0.3, _SAMPLES), samples, strict=True):

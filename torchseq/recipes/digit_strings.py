@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningDataModule, LightningModule, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader
 from torchmetrics.text import CharErrorRate
 
 from torchseq import emissions
-from torchseq.data import Batch, Sequences, collate
+from torchseq.data import Batch, Sequences
 from torchseq.layers import HMM
 from torchseq.recipes.networks import ConvNet
+from torchseq.recipes.splits import SplitData
 
 __all__ = ["DigitErrorRate", "DigitStrings", "gaussian_hmm", "hybrid_hmm"]
 
@@ -26,7 +26,7 @@ NUM_STATES = 10 * STATES_PER_DIGIT
 _SPLITS = {"train": slice(0, 1100), "validation": slice(1100, 1300), "test": slice(1300, None)}
 
 
-class DigitStrings(LightningDataModule):
+class DigitStrings(SplitData):
     """Strings of three to eight digits. No image is in more than one of the three splits.
 
     Observations are ``[B, T, 8]``, and labels ``[B, T, K]``: the states of each column's digit.
@@ -45,44 +45,28 @@ class DigitStrings(LightningDataModule):
         batch_size: int = 32,
         seed: int = 0,
     ) -> None:
-        super().__init__()
+        super().__init__(batch_size)
         from sklearn.datasets import load_digits
 
         source, generator = load_digits(), torch.Generator().manual_seed(seed)
         columns = torch.from_numpy(source.images).float().mT / 16
         digits = torch.from_numpy(source.target)
         order = torch.randperm(len(digits), generator=generator)
-        self.batch_size, self.splits = batch_size, {}
+        self._splits: dict[str, Sequences] = {}
         for split, share in reversed(_SPLITS.items()):
             pool, strings = order[share], []
             for _ in range(train_strings if split == "train" else test_strings):
                 count = int(torch.randint(3, 9, (), generator=generator))
                 strings.append(pool[torch.randint(len(pool), (count,), generator=generator)])
-            self.splits[split] = Sequences(
+            self._splits[split] = Sequences(
                 [columns[images].flatten(0, 1) for images in strings],
                 [_states_of(digits[images].repeat_interleave(SIDE)) for images in strings],
                 [f"{split}-{index}" for index in range(len(strings))],
             )
 
-    def _loader(self, split: str) -> DataLoader:
-        return DataLoader(
-            self.splits[split],
-            batch_size=self.batch_size,
-            shuffle=split == "train",
-            collate_fn=collate,
-        )
-
-    def train_dataloader(self) -> DataLoader:
-        return self._loader("train")
-
-    def val_dataloader(self) -> DataLoader:
-        return self._loader("validation")
-
-    def test_dataloader(self) -> DataLoader:
-        return self._loader("test")
-
-    def predict_dataloader(self) -> DataLoader:
-        return self._loader("test")
+    def split(self, name: str) -> Sequences:
+        """Return the ``"train"``, ``"validation"`` or ``"test"`` strings."""
+        return self._splits[name]
 
 
 def _states_of(digits: Tensor) -> Tensor:

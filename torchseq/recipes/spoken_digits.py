@@ -9,15 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from torchseq import emissions
-from torchseq.data import Batch, Sequences, collate
+from torchseq.data import Batch, Sequences
 from torchseq.data.audio import mfcc, read_audio
 from torchseq.layers import HMM, Layer
 from torchseq.recipes.networks import ConvNet
+from torchseq.recipes.splits import SplitData
 from torchseq.training import SGD, fit
 from torchseq.training.base import MakeOptimizer, MakeScheduler
 
@@ -28,7 +27,7 @@ _NAME = re.compile(r"(?P<digit>[0-9])_.+_(?P<take>[0-9]+)")
 _TEST_TAKES = range(5)
 
 
-class SpokenDigits(LightningDataModule):
+class SpokenDigits(SplitData):
     """The Free Spoken Digit Dataset. Takes 0 to 4 of each speaker and digit are its test set.
 
     Observations are cepstra ``[B, T, 39]``, and labels ``[B, T]``: the digit, at every frame.
@@ -45,12 +44,12 @@ class SpokenDigits(LightningDataModule):
         validation_takes: Sequence[int] = (5, 6),
         batch_size: int = 32,
     ) -> None:
-        super().__init__()
+        super().__init__(batch_size)
         if not validation_takes or set(validation_takes) & set(_TEST_TAKES):
             raise ValueError(
                 f"validation_takes must list takes from 5 up, got {list(validation_takes)}."
             )
-        self.root, self.validation_takes, self.batch_size = Path(root), validation_takes, batch_size
+        self.root, self.validation_takes = Path(root), validation_takes
         self._splits: dict[str, Sequences] = {}
 
     def split(self, name: str) -> Sequences:
@@ -81,26 +80,6 @@ class SpokenDigits(LightningDataModule):
         if take in _TEST_TAKES:
             return "test"
         return "validation" if take in self.validation_takes else "train"
-
-    def _loader(self, name: str) -> DataLoader:
-        return DataLoader(
-            self.split(name),
-            batch_size=self.batch_size,
-            shuffle=name == "train",
-            collate_fn=collate,
-        )
-
-    def train_dataloader(self) -> DataLoader:
-        return self._loader("train")
-
-    def val_dataloader(self) -> DataLoader:
-        return self._loader("validation")
-
-    def test_dataloader(self) -> DataLoader:
-        return self._loader("test")
-
-    def predict_dataloader(self) -> DataLoader:
-        return self._loader("test")
 
 
 def _features(path: Path) -> Tensor:

@@ -13,9 +13,9 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import SequenceError, TrainingWarning
-from torchseq._core.parts import Statistics, add_statistics, widen
+from torchseq._core.parts import Statistics, add_statistics, note_unset, widen
 from torchseq.data.batches import Batch, read_batch
-from torchseq.inference import Path, Posterior
+from torchseq.inference import Paths, Posterior
 from torchseq.layers import Layer
 from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
@@ -87,6 +87,7 @@ class Training(LightningModule):
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self._scheduler_interval, self._pictures = scheduler_interval, pictures
         self._totals, self._counted_batch, self._validation_score = Totals(), -1, 0.0
+        self._epoch_is_empty = False
 
     def forward(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
         """Return the model's log-likelihood of each sequence, ``[B]``."""
@@ -128,7 +129,7 @@ class Training(LightningModule):
         self._totals.statistics = {k: v.to(self.device) for k, v in self._totals.statistics.items()}
 
     def on_train_epoch_start(self) -> None:
-        self._totals, self._counted_batch = Totals(), -1
+        self._totals, self._counted_batch, self._epoch_is_empty = Totals(), -1, True
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         batch = self._read(batch)
@@ -138,7 +139,7 @@ class Training(LightningModule):
         frames = int(batch.lengths.sum())
         # L-BFGS evaluates a batch many times in one step.
         if batch_idx != self._counted_batch:
-            self._counted_batch = batch_idx
+            self._counted_batch, self._epoch_is_empty = batch_idx, False
             self._totals.add(statistics, scores, frames)
             if self.trainer.num_training_batches > 1:
                 loss = -scores.detach().sum() / max(frames, 1)
@@ -155,6 +156,12 @@ class Training(LightningModule):
                 self._watch_for_plateau(self._train_loss())
 
     def on_train_epoch_end(self) -> None:
+        if self._epoch_is_empty:
+            raise ValueError(
+                f"The training data gave no batch in epoch {self.current_epoch}. It is read once "
+                "for each epoch and once to start the parameters, so it must not be a one-off "
+                "stream or generator."
+            )
         if self.history.frames:
             alone = self.trainer.num_training_batches == 1
             self.log("train_loss", self._train_loss(), prog_bar=alone, batch_size=1)
@@ -169,14 +176,16 @@ class Training(LightningModule):
         self._validation_score += self._evaluate("val", self._read(batch), batch_idx)
 
     def on_validation_epoch_end(self) -> None:
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+        # A stop within an epoch brings on a validation that an unbroken run would not have.
+        cut_short = self.trainer.should_stop and self._totals.frames > 0
+        if self.trainer.state.fn == "fit" and not (self.trainer.sanity_checking or cut_short):
             self.history.validation.append(self._validation_score)
             self._watch_for_plateau(-self._validation_score)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("test", self._read(batch), batch_idx)
 
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Path:
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Paths:
         """Return the best ``states``, ``[B, T]``, and their ``score``. Labels are not used."""
         batch = read_batch(batch)
         with naming_sequences(batch, batch_idx):
@@ -236,6 +245,8 @@ class Training(LightningModule):
                 config.scheduler.step(loss)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Lightning's tuners save before training has started, and then load that again.
+        note_unset(self, checkpoint["state_dict"])
         checkpoint["torchseq"] = {
             "format": CHECKPOINT_FORMAT,
             "history": dataclasses.asdict(self.history),

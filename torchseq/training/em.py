@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchseq._core.checks import check_non_negative
 from torchseq._core.errors import TrainingWarning
-from torchseq._core.parts import Statistics
+from torchseq._core.parts import Statistics, reopen, was_below_floor
 from torchseq.data import Batch
 from torchseq.layers import Layer
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
@@ -51,14 +51,26 @@ class EM(Training):
         self.pseudocount = check_non_negative("pseudocount", pseudocount)
         self.tolerance = check_non_negative("tolerance", tolerance)
         self.viterbi = viterbi
-        self._idle, self._warned_of_starving = torch.zeros((), device="cpu"), False
+        self._idle = torch.zeros((), device="cpu")
+        self._warned_of: set[str] = set()
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self._warned_of_starving = False
+        self._warned_of = set()
+        if self.pseudocount > 0 and not self._totals.frames:
+            reopen(self.model)
         # A run that had converged when it was saved has nothing left to do.
         self.history.converged = self.history.converged and self._change() <= self.tolerance > 0
         self.trainer.should_stop |= self.history.converged
+
+    def on_train_end(self) -> None:
+        if not self.history.objective:
+            self._warn_once("stop", "Training stopped within the first epoch, before any M-step.")
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_of:
+            self._warned_of.add(topic)
+            warnings.warn(message, TrainingWarning, stacklevel=2)
 
     def _stepped_parameters(self) -> list[Tensor]:
         # Only an optimiser's step advances Lightning's global_step, on which checkpoints depend.
@@ -73,24 +85,22 @@ class EM(Training):
 
     def _finish_epoch(self, totals: Totals) -> None:
         self._record(totals, self.model.log_prior(self.pseudocount))
+        lifted = was_below_floor(self.model)
         starved = self.model.m_step(totals.statistics, self.pseudocount)
-        if starved and not self._warned_of_starving:
-            self._warned_of_starving = True
-            warnings.warn(
+        if starved:
+            self._warn_once(
+                "counts",
                 f"No counts reached {', '.join(starved)} in epoch {self.current_epoch}, so the old "
                 "values were kept. The model may have more states than the data needs, or a poor "
                 "start.",
-                TrainingWarning,
-                stacklevel=2,
             )
         change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
-        # Gradient steps come with no promise that the objective rises.
-        if change < -rounding and not self.model.gradient_parameters():
-            warnings.warn(
+        # Neither a floor nor a gradient step promises that the objective rises.
+        if change < -rounding and not lifted and not self.model.gradient_parameters():
+            self._warn_once(
+                "fall",
                 f"EM's objective fell by {-change:.3g} a frame in epoch {self.current_epoch}. It "
                 "cannot fall if every epoch sees the same data and every M-step is exact.",
-                TrainingWarning,
-                stacklevel=2,
             )
         elif self.tolerance > 0 and -max(rounding, self.tolerance) <= change < self.tolerance:
             self.history.converged = self.trainer.should_stop = True

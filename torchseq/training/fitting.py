@@ -4,16 +4,19 @@ import contextlib
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import torch
 from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from torchseq._core.checks import check_choice, check_count
+from torchseq._core.files import newest_checkpoint
 from torchseq._core.sampling import draw_seed
+from torchseq.data import Batch
 from torchseq.layers import Layer
 from torchseq.training.em import EM
 from torchseq.training.history import History
@@ -27,7 +30,8 @@ def fit(
     *,
     method: Literal["em", "sgd"] = "em",
     max_epochs: int = 100,
-    labels: Sequence[Any] | None = None,
+    lengths: Any = None,
+    labels: Any = None,
     validation: Any = None,
     batch_size: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
@@ -45,12 +49,13 @@ def fit(
             array ``[B, T, ...]``; or a ``DataLoader``.
         method: ``"em"`` or ``"sgd"``.
         max_epochs: The most passes over the data. EM stops sooner if it converges.
+        lengths: ``[B]``, if ``data`` is one padded array.
         labels: For each sequence, integer states ``[T]`` or boolean sets of states ``[T, K]``.
         validation: Held-out data, in any form that ``data`` takes.
         batch_size: Sequences in a batch. By default 32, or whatever is fastest where the result
             does not depend on it.
         log_dir: A folder for TensorBoard logs and a checkpoint. Without it nothing is written.
-        resume: A checkpoint to carry on from.
+        resume: A checkpoint to carry on from, or a folder, for the newest one in it.
         progress: Whether to show a progress bar.
         generator: Seeds the start, the shuffling and dropout. By default torch's own does.
         trainer_options: Further arguments for Lightning's ``Trainer``.
@@ -65,23 +70,35 @@ def fit(
         check_count("batch_size", batch_size)
     module = (EM if method == "em" else SGD)(model, **options)
     stochastic = method == "sgd" or bool(model.gradient_parameters())
+    if lengths is not None:
+        data, labels = Batch(data, lengths, labels), None
     train = as_loader("data", data, labels, batch_size, stochastic)
     if validation is not None:
         validation = as_loader("validation", validation, None, batch_size, False)
     device = next(model.parameters(), torch.empty(0)).device
+    checkpoint: Any = resume
+    if resume is not None and not os.path.isfile(resume):
+        checkpoint = newest_checkpoint(resume)
+        if checkpoint is None:
+            raise FileNotFoundError(f"There is no checkpoint at {resume} to resume from.")
+    callbacks = (trainer_options or {}).get("callbacks") or []
+    saves = any(
+        isinstance(c, Checkpoint)
+        for c in (callbacks if isinstance(callbacks, list) else [callbacks])
+    )
     settings: dict[str, Any] = {
         "accelerator": device.type,
         "devices": [device.index] if device.type == "cuda" else 1,
         "max_epochs": max_epochs,
         "logger": log_dir is not None and TensorBoardLogger(os.fspath(log_dir), name=""),
-        "enable_checkpointing": log_dir is not None,
+        "enable_checkpointing": log_dir is not None or saves,
         "enable_progress_bar": progress,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         **(trainer_options or {}),
     }
     with quiet_lightning(), _seeded(generator, device), _lent(model, device):
-        Trainer(**settings).fit(module, train, validation, ckpt_path=resume, weights_only=True)  # type: ignore[arg-type]
+        Trainer(**settings).fit(module, train, validation, ckpt_path=checkpoint, weights_only=True)
     return module.history
 
 
@@ -119,14 +136,23 @@ def _seeded(generator: torch.Generator | None, device: torch.device) -> Iterator
 @contextlib.contextmanager
 def _lent(model: Layer, device: torch.device) -> Iterator[None]:
     """Give the model back in its mode and on its device. Lightning leaves it on the CPU."""
-    was_training = model.training
+    modes = {module: module.training for module in model.modules()}
     try:
-        if not was_training:
-            model.train()
+        if not model.training:
+            _wake(model)
         with torch.enable_grad():
             yield
     finally:
         model.zero_grad()
         model.to(device)
-        if not was_training:
-            model.eval()
+        for module, mode in modes.items():
+            module.training = mode
+
+
+def _wake(module: torch.nn.Module) -> None:
+    """Like ``train()``, but a frozen network keeps its batch statistics and its dropout off."""
+    learned = [parameter.requires_grad for parameter in module.parameters()]
+    if any(learned) or not learned:
+        module.training = True
+        for child in module.children():
+            _wake(child)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset
 
+from torchseq._core.checks import as_batch
 from torchseq.data import Batch, Sequences, collate
+from torchseq.data.batches import read_batch
 
 _BATCH_SIZE = 32
 _PADDED_FRAMES = 1 << 15
@@ -24,12 +26,12 @@ def as_loader(
     if isinstance(data, IterableDataset):
         return DataLoader(data, batch_size or _BATCH_SIZE, collate_fn=collate)
     if isinstance(data, Batch):
-        data = _unpad(data)
+        data = _unpad(read_batch(data))
     elif isinstance(data, Iterator):
         data = list(data)
     _check_collection(name, data)
     sequences = Sequences(data, labels)
-    if stochastic or batch_size is not None or isinstance(data, Dataset):
+    if stochastic or batch_size is not None or not isinstance(data, Sequence | Tensor | np.ndarray):
         return DataLoader(
             sequences, batch_size or _BATCH_SIZE, shuffle=stochastic, collate_fn=collate
         )
@@ -39,9 +41,8 @@ def as_loader(
 
 def _check_collection(name: str, data: Any) -> None:
     wanted = f"{name} must be a list of sequences [time, ...], a dataset or a DataLoader"
-    if not isinstance(data, Sequence | Dataset | Tensor | np.ndarray) or isinstance(
-        data, str | Mapping
-    ):
+    indexed = hasattr(data, "__len__") and hasattr(data, "__getitem__")
+    if not indexed or isinstance(data, str | Mapping) or hasattr(data, "iloc"):
         raise TypeError(f"{wanted}, got {type(data).__name__}.")
     if hasattr(data, "_fields"):
         raise TypeError(f"{wanted}, got {type(data).__name__}. Pass its observations.")
@@ -54,11 +55,12 @@ def _check_collection(name: str, data: Any) -> None:
         raise ValueError(
             f"{wanted}, got one array of shape {list(data.shape)}. For one sequence, pass [{name}]."
         )
-    if len(data) == 0:  # type: ignore[arg-type]
+    if len(data) == 0:
         raise ValueError(f"{name} holds no sequences.")
 
 
 def _unpad(batch: Batch) -> list[dict[str, Any]]:
+    as_batch(batch.observations, batch.lengths, validate=True)
     return [
         {
             "observations": batch.observations[row, :length],

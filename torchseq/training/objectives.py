@@ -17,7 +17,10 @@ def evaluate(
     if objective == "marginal" or (objective == "auto" and labels is None):
         return posterior.log_likelihood(), posterior
     if labels is None:
-        raise ValueError(f"objective={objective!r} needs labels, but the batch has none.")
+        raise ValueError(
+            f"objective={objective!r} needs labels, in held-out data too, but a batch has none. "
+            "Give each sequence as a tuple (observations, labels)."
+        )
     agreeing = posterior.given(labels)
     if objective == "conditional":
         return posterior.log_prob(labels), agreeing

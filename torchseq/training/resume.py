@@ -67,6 +67,14 @@ class ExactResume(Callback):
             _restore(trainer, self._before_validation)
             self._before_validation = None
 
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # Lightning counts an epoch that max_steps or max_time cut short as done.
+        if self._done and "loops" in checkpoint:
+            for progress in checkpoint["loops"]["fit_loop"]["epoch_progress"].values():
+                progress["processed"] = progress["completed"] = progress["started"] - 1
+
     def state_dict(self) -> dict[str, Any]:
         if self._saved or self._trainer is None:
             return self._saved or {}

@@ -41,13 +41,15 @@ def _recurse(chain: Chain, combine: Callable[[Tensor, int], Tensor]) -> tuple[Te
     wide, live = wide_dtype(chain.emission.device), chain.live()
     values: list[Tensor] = []
     peaks = []
-    for frame, emitted in enumerate(chain.emission.unbind(1)):
+    # A huge score that all of a frame's states share would round their history away.
+    shared = chain.emission.detach().amax(-1).nan_to_num(0.0, 0.0, 0.0).to(wide)
+    for frame, emitted in enumerate((chain.emission - shared[..., None]).unbind(1)):
         arrived = combine(_arrivals(chain, values[-1], frame), 1) if frame else chain.initial
         scores = (arrived.to(wide) + emitted).masked_fill(~live[:, frame, None], -math.inf)
         peaks.append(scores.detach().amax(-1))
         values.append(scores - finite_or_zero(peaks[-1])[:, None])
     stacked = torch.stack(values, 1)
-    total = torch.stack(peaks, 1).masked_fill(~live, 0.0).sum(1)
+    total = (torch.stack(peaks, 1) + shared).masked_fill(~live, 0.0).sum(1)
     total = total + combine(_endings(chain, stacked), 1).masked_fill(chain.lengths <= 0, 0.0)
     return total.masked_fill(total == math.inf, math.nan), stacked
 

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from torchseq import SequenceError, emissions
 from torchseq._core.parts import add_statistics
+from torchseq.emissions import framewise
 
 K, D, M, V = 3, 4, 2, 5
 FORMS = ["spherical", "diagonal", "full", "tied"]
@@ -276,3 +277,19 @@ def test_wrong_shapes_are_refused(kind):
         emission(torch.zeros(2, 6, 7))
     with pytest.raises(ValueError, match=r"weights must have shape \[2, 6, 3\]"):
         emission.statistics(observations(emission, 2, 6, False), torch.zeros(2, 6, K + 1))
+
+
+def test_work_in_pieces_gives_the_same(kind, gaps, monkeypatch):
+    emission, _ = build(kind)
+    x, weights = observations(emission, 2, 40, gaps), torch.randn(2, 40, K).softmax(2)
+
+    def work():
+        memo = {}
+        scores = emission(x, [40, 25], e_step_memo=memo)
+        statistics = emission.statistics(x, weights, [40, 25], e_step_memo=memo)
+        return scores, statistics, torch.autograd.grad(scores.sum(), list(emission.parameters()))
+
+    whole = work()
+    monkeypatch.setattr(framewise, "_PIECE", 1)
+    monkeypatch.setattr(framewise, "_LEAST_FRAMES", 30)
+    torch.testing.assert_close(work(), whole)

@@ -111,6 +111,8 @@ def test_sharp_states_far_apart_score_exactly(form, float64):
     emission = emissions.Gaussian(3, 1, form, means, torch.full(shape, 1 / 16))
     scores = emission((means + 0.25)[None])[0].diagonal()
     torch.testing.assert_close(scores, torch.full((3,), -0.5 - 0.5 * math.log(2 * math.pi / 16)))
+    scores.sum().backward()
+    torch.testing.assert_close(emission.means.grad, torch.full((3, 1), 4.0))
 
 
 @pytest.mark.parametrize("gaps", [False, True])

@@ -93,6 +93,7 @@ def test_a_config_can_name_the_users_own_classes(tmp_path, caplog):
         assert f"version_{version}/checkpoints" in caplog.text
 
 
+@pytest.mark.filterwarnings("ignore:No counts reached")  # One of 480 Gaussians may go unused.
 def test_spoken_digits(public_data, tmp_path, capsys):
     root = f"--data.root={public_data('fsdd')}"
     run("fit", "spoken_digits", root)

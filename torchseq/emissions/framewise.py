@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchseq._core.checks import as_batch, as_tensor, check_count, is_integer, refuse
 from torchseq._core.padding import live_frames
-from torchseq._core.parts import Part, Statistics, widen, working_dtype
+from torchseq._core.parts import Part, Statistics, add_statistics, widen, working_dtype
 from torchseq.kernels.logspace import finite_or_zero
 
 Memo = dict[str, Any]
+
+_PIECE = 1 << 20
+_LEAST_FRAMES = 4096
 
 
 class Framewise(Part, ABC):
@@ -46,12 +49,16 @@ class Framewise(Part, ABC):
         """
         x, lengths = as_batch(x, lengths, validate)
         frames, index = self._pack(x, lengths, validate)
+        pieces, dtype = self._split(frames), working_dtype(next(self.parameters()))
+        memos: list[Memo | None] = [None if e_step_memo is None else {} for _ in pieces]
         if e_step_memo is not None:
-            e_step_memo["packed"] = frames, index
-        dtype = working_dtype(next(self.parameters()))
-        scores = self._score_and_keep(frames, e_step_memo).to(
-            dtype, memory_format=torch.contiguous_format
-        )
+            e_step_memo.update(packed=(frames, index), memos=memos)
+        found = [
+            self._score_and_keep(piece, memo).to(dtype, memory_format=torch.contiguous_format)
+            for piece, memo in zip(pieces, memos, strict=True)
+        ]
+        scores = found[0] if len(found) == 1 else torch.cat(found)
+        del found
         if index is not None:
             padded = scores.new_zeros(x.shape[0] * x.shape[1], self.num_states)
             scores = padded.index_copy_(0, index, scores)
@@ -76,7 +83,13 @@ class Framewise(Part, ABC):
                 f"got {list(weights.shape)}."
             )
         frames, index = e_step_memo["packed"] if e_step_memo else self._pack(x, lengths, False)
-        return self._statistics_from_kept(frames, widen(_select(weights, index)), e_step_memo)
+        pieces, total = self._split(frames), Statistics()
+        memos = e_step_memo["memos"] if e_step_memo else [None] * len(pieces)
+        for piece, shares, memo in zip(
+            pieces, self._split(_select(weights, index)), memos, strict=True
+        ):
+            total = add_statistics(total, self._statistics_from_kept(piece, widen(shares), memo))
+        return total
 
     @abstractmethod
     def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
@@ -155,6 +168,12 @@ class Framewise(Part, ABC):
 
     def _affinities(self, frames: Tensor) -> Tensor | None:
         return None if self.needs_data() else self._score(frames)
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """Cut rows ``[N, ...]`` so that, on the CPU, each piece reuses the last one's memory."""
+        if not rows.is_cpu:
+            return (rows,)
+        return rows.split(max(_LEAST_FRAMES, _PIECE // max(self.num_states, self.dim)))
 
     def _check_frames(self, frames: Tensor) -> Tensor:
         return self._pack(*as_batch(frames[None], None, False), True)[0]

@@ -86,7 +86,9 @@ class GaussianMixture(GaussianGroup):
         return self._score_and_keep(frames, None)
 
     def _score_and_keep(self, frames: Tensor, memo: Memo | None) -> Tensor:
-        joint = self._densities(frames).T.unflatten(0, self._group) + self.table.wide()[..., None]
+        joint = (
+            self._densities(frames).T.unflatten(0, self._group).add_(self.table.wide()[..., None])
+        )
         top = joint.detach().amax(1, keepdim=True)
         terms = joint.sub_(finite_or_zero(top)).clamp_(min=_NEGLIGIBLE).exp_()
         totals = terms.sum(1, keepdim=True)
@@ -104,8 +106,9 @@ class GaussianMixture(GaussianGroup):
     ) -> Statistics:
         if not memo:
             return self._statistics(frames, weights)
-        terms, totals = memo["terms"]
-        shares = terms * (weights.T[:, None] / totals)
+        terms, totals = memo.pop("terms")
+        ratios = weights.T[:, None] / totals
+        shares = terms * ratios if terms.requires_grad else terms.mul_(ratios)
         return {**self._moments(frames, shares.flatten(0, 1).T), "counts": shares.sum(2)}
 
     def _initialize(

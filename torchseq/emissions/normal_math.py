@@ -36,9 +36,6 @@ def diagonal_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor
     centre = means.detach().median(0).values
     offsets, precisions = means - centre, (-2 * log_scales).exp()
     squares = offsets.square() * precisions
-    if squares.sum(1).max() * torch.finfo(means.dtype).eps > _MOST_ERROR:
-        pieces = _pieces(means.numel(), frames)
-        return torch.cat([_direct_scores(piece, means, log_scales) for (piece,) in pieces])
     constants = -0.5 * squares - log_scales - _LOG_ROOT_TWO_PI
     centred = (frames - centre).T
     if _has_gaps(frames):
@@ -48,7 +45,13 @@ def diagonal_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor
         scores = constants.sum(1, keepdim=True)
     # Frames lie last in memory, where a mixture's sum over a few components is vectorised.
     scores = torch.addmm(scores, offsets * precisions, centred)
-    return scores.addmm_(precisions, centred * centred, alpha=-0.5).T
+    scores.addmm_(precisions, centred * centred, alpha=-0.5)
+    sharp = (squares.sum(1) * torch.finfo(means.dtype).eps > _MOST_ERROR).nonzero()[:, 0]
+    if len(sharp):
+        pieces = _pieces(len(sharp) * means.shape[1], frames)
+        direct = [_direct_scores(piece, means[sharp], log_scales[sharp]) for (piece,) in pieces]
+        scores.index_copy_(0, sharp, torch.cat(direct).T)
+    return scores.T
 
 
 def _direct_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor:

@@ -91,8 +91,8 @@ class EM(Training):
             self._warn_once(
                 "counts",
                 f"No counts reached {', '.join(starved)} in epoch {self.current_epoch}, so the old "
-                "values were kept. The model may have more states than the data needs, or a poor "
-                "start.",
+                "values were kept. The model may have more states or mixture components than the "
+                "data needs, or a poor start.",
             )
         change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
         # Neither a floor nor a gradient step promises that the objective rises.

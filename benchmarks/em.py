@@ -80,7 +80,8 @@ def fastest_settings(sequences, components):
 
 
 def compare(digits, components):
-    ours(digits[0], components)
+    for sequences in digits:  # Which kernels are needed, and so compiled, depends on the data.
+        ours(sequences, components)
     implementation, threads = fastest_settings(digits[0], components)
     totals = np.zeros(2)
     for sequences in digits:

@@ -14,12 +14,14 @@ number in ``task.part``. Threads claim parts from a shared counter and never hol
 """
 
 import array
+import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import platform
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -179,6 +181,18 @@ def _compile(kernel: Any, width: int, fields: tuple[tuple[str, str], ...]) -> An
     return function
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes so many objects that searching them for garbage takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 _compiled: dict[Any, Any] = {}
 _compiling = threading.Lock()
 
@@ -208,7 +222,7 @@ def launch(kernel: Callable[[Any], None], width: int, parts: int, **arguments: A
 
     key = (kernel, width, *arguments, *kinds)
     if key not in _compiled:
-        with _compiling:
+        with _compiling, _collector_paused():
             names = [f"scratch {kind[1]}" if type(kind) is tuple else str(kind) for kind in kinds]
             if key not in _compiled:
                 _compiled[key] = _compile(kernel, width, tuple(zip(arguments, names, strict=True)))

@@ -120,6 +120,13 @@ def test_errors_come_without_a_traceback(tmp_path):
         main(["--traceback", "demo", "--output", "taken"])
 
 
+@pytest.mark.parametrize(("encoding", "line"), [("cp1252", 2), ("utf-16", 1)])
+def test_a_config_in_another_encoding_is_refused(encoding, line, tmp_path):
+    (tmp_path / "own.yaml").write_text("seed_everything: 0\n# Zoë's run\n", encoding=encoding)
+    with pytest.raises(SystemExit, match=f"Line {line} of the config is not UTF-8"):
+        main(["fit", "--config", "own.yaml"])
+
+
 def test_version(capsys):
     with pytest.raises(SystemExit):
         main(["--version"])

@@ -26,6 +26,15 @@ class _ConfigCLI(LightningCLI):
             parser.set_defaults(return_predictions=False)
         return parser
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except UnicodeDecodeError as error:
+            line = error.object[: error.start].count(b"\n") + 1
+            raise ValueError(
+                f"Line {line} of the config is not UTF-8. Save it as UTF-8."
+            ) from error
+
     def before_validate(self) -> None:
         self._find_checkpoint()
 

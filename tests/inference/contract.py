@@ -31,6 +31,11 @@ def normalise(scores):
     return scores.softmax(0) if scores.max() > -math.inf else torch.zeros_like(scores)
 
 
+def sizes(scores):
+    batch, frames, *_, states = scores["log_emission"].shape
+    return batch, frames, states
+
+
 def forbid_some(scores, share):
     return {
         name: part.masked_fill(torch.rand(part.shape) < share, -math.inf)
@@ -41,6 +46,8 @@ def forbid_some(scores, share):
 class DiscreteContract:
     variants = ()
     """Names of the ways in which the family's scores can be laid out."""
+    more_variants = ()
+    """Further ones, for the comparisons with enumeration alone."""
 
     def scores(self, variant, batch, frames, states):
         """Random float64 scores, by argument name. One of them is ``log_emission``."""
@@ -53,11 +60,19 @@ class DiscreteContract:
         """The joint score of each of ``paths``, ``[N, length]``, as a prefix if not ``ended``."""
         raise NotImplementedError
 
+    def best_scores(self, scores, row, paths):
+        """What Viterbi maximises, if a path leaves more to choose."""
+        return self.path_scores(scores, row, paths)
+
     def spoil_padding(self, scores, lengths):
         """A copy of the scores with NaN wherever they must not be read."""
         padding = torch.arange(scores["log_emission"].shape[1]) >= lengths[:, None]
         emission = scores["log_emission"].masked_fill(padding[..., None], math.nan)
         return scores | {"log_emission": emission}
+
+    def live_entry(self, name, scores):
+        """The index of a score that is read when there is no padding."""
+        return (-1,) * (scores.dim() - 1) + (-2,)
 
     def pytest_generate_tests(self, metafunc):
         if "variant" in metafunc.fixturenames:
@@ -67,7 +82,8 @@ class DiscreteContract:
         batch, frames, states = (data.draw(st.integers(1, most)) for most in (4, 5, 4))
         lengths = data.draw(st.lists(st.integers(0, frames), min_size=batch, max_size=batch))
         torch.manual_seed(data.draw(st.integers(0, 1000)))
-        scores = self.scores(data.draw(st.sampled_from(self.variants)), batch, frames, states)
+        variant = data.draw(st.sampled_from(self.variants + self.more_variants))
+        scores = self.scores(variant, batch, frames, states)
         # The largest spread makes even float64 probabilities underflow.
         spread = data.draw(st.sampled_from([1.0, 30.0, 1000.0]))
         scores = {name: part * spread for name, part in scores.items()}
@@ -80,7 +96,7 @@ class DiscreteContract:
     def test_queries_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
         posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
-        _, frames, states = scores["log_emission"].shape
+        _, frames, states = sizes(scores)
         smoothed, filtered, pairs = posterior.smooth(), posterior.filter(), posterior.pairwise()
         best, samples = posterior.viterbi(), posterior.ffbs(3)
         sample_log_probs = posterior.log_prob(samples)
@@ -105,12 +121,13 @@ class DiscreteContract:
             assert_close(pairs[row, :steps], both, **TIGHT)
             assert not pairs[row, steps:].any()
 
-            assert_close(best.score[row], joint.max(), **TIGHT)
+            most = self.best_scores(scores, row, paths).max()
+            assert_close(best.score[row], most, **TIGHT)
             assert (best.states[row, possible:] == -1).all()
             assert (samples[:, row, possible:] == -1).all()
             if total > -math.inf:
-                rescored = self.path_scores(scores, row, best.states[None, row, :length])
-                assert_close(rescored[0], joint.max(), **TIGHT)
+                rescored = self.best_scores(scores, row, best.states[None, row, :length])
+                assert_close(rescored[0], most, **TIGHT)
                 drawn = self.path_scores(scores, row, samples[:, row, :length])
                 assert drawn.isfinite().all()
                 assert_close(sample_log_probs[:, row], drawn - total, **TIGHT)
@@ -131,9 +148,7 @@ class DiscreteContract:
         expected = [torch.zeros_like(part) for part in leaves]
         for row, length in enumerate(lengths.tolist()):
             if length:
-                joint = self.path_scores(
-                    scores, row, all_paths(scores["log_emission"].shape[2], length)
-                )
+                joint = self.path_scores(scores, row, all_paths(sizes(scores)[2], length))
                 cotangent = weights[row] * normalise(joint.detach())
                 parts = torch.autograd.grad(joint, leaves, cotangent, materialize_grads=True)
                 expected = [old + new for old, new in zip(expected, parts, strict=True)]
@@ -145,7 +160,7 @@ class DiscreteContract:
     @given(data=st.data())
     def test_label_sets_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
-        allowed = torch.rand(scores["log_emission"].shape) < 0.7
+        allowed = torch.rand(sizes(scores)) < 0.7
         posterior = self.posterior(scores, lengths, backend)
         joint, conditional = posterior.given(allowed).log_likelihood(), posterior.log_prob(allowed)
         for row, length in enumerate(lengths.tolist()):
@@ -284,6 +299,6 @@ class DiscreteContract:
     def test_bad_live_score_is_named(self, variant, backend, query, bad):
         for name in self.scores(variant, 2, 4, 3):
             scores = self.scores(variant, 2, 4, 3)
-            scores[name].view(-1)[-2] = bad
+            scores[name][self.live_entry(name, scores[name])] = bad
             with pytest.raises(ValueError, match=f"{name} is {bad}"):
                 query(self.posterior(scores, None, backend))

@@ -1,7 +1,25 @@
 """Posteriors: objects that hold scores and answer every query about the hidden states."""
 
 from torchseq.inference.hmm import HMMPosterior
+from torchseq.inference.hsmm import HSMMPosterior
 from torchseq.inference.posterior import Posterior
-from torchseq.inference.results import Counts, Marginals, Paths
+from torchseq.inference.results import (
+    Boundaries,
+    Counts,
+    Marginals,
+    Paths,
+    SegmentCounts,
+    Segments,
+)
 
-__all__ = ["Counts", "HMMPosterior", "Marginals", "Paths", "Posterior"]
+__all__ = [
+    "Boundaries",
+    "Counts",
+    "HMMPosterior",
+    "HSMMPosterior",
+    "Marginals",
+    "Paths",
+    "Posterior",
+    "SegmentCounts",
+    "Segments",
+]

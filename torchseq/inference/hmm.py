@@ -1,31 +1,19 @@
 """The posterior of a hidden Markov model, or of a linear-chain conditional random field."""
 
-import copy
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import check_count, is_integer
-from torchseq.inference.labels import as_allowed, check_states
-from torchseq.inference.posterior import Posterior
+from torchseq.inference.discrete import DiscretePosterior, detached
 from torchseq.inference.results import Counts, Marginals, Paths
 from torchseq.inference.scores import as_chain, explain_nan
-from torchseq.kernels.backends import Backend, choose_backend
+from torchseq.kernels.backends import Backend
 from torchseq.kernels.hmm import autograd, reference
-from torchseq.kernels.hmm.chain import (
-    COUNTS_LIKE_TRANSITION,
-    COUNTS_PER_STEP,
-    NO_COUNTS,
-    Chain,
-    Messages,
-)
-from torchseq.kernels.random import draw_seeds
+from torchseq.kernels.hmm.chain import COUNTS_LIKE_TRANSITION, COUNTS_PER_STEP, NO_COUNTS, Messages
 
 
-class HMMPosterior(Posterior):
+class HMMPosterior(DiscretePosterior):
     """The distribution over state sequences that is proportional to ``exp(their total score)``.
 
     Scores are logarithms and need not be normalised; -inf forbids. Nothing is computed until it
@@ -68,19 +56,9 @@ class HMMPosterior(Posterior):
         }
         if log_final is not None:
             scores["log_final"] = log_final
-        self._chain = as_chain(scores, lengths, validate)
-        self.lengths = self._chain.lengths
-        self.backend = choose_backend(backend, log_emission.device)
-        self._validate = validate
-        self._frames, self._transition_shape = log_emission.shape[1], log_transition.shape
-        self._cache: tuple[Any, Messages] | None = None
-
-    def log_likelihood(self) -> Tensor:
-        """Return the log of the summed weight of all paths, ``[B]``.
-
-        For normalised scores that is log p(observations).
-        """
-        return self._total(self._chain.emission.dtype)
+        chain = as_chain(scores, lengths, validate)
+        super().__init__(chain, log_emission.shape[1], backend, validate)
+        self._transition_shape = log_transition.shape
 
     def filter(self) -> Marginals:
         """Return p(state at t | frames up to t). Final scores play no part in it.
@@ -126,10 +104,9 @@ class HMMPosterior(Posterior):
             ``states`` of shape ``[B, T]``, -1 in padding, and ``score`` of shape ``[B]``,
             the joint log score of that path and the observations.
         """
-        states, score = autograd.BACKENDS[self.backend].viterbi(self._detached())
-        if self._validate:
-            explain_nan(self._chain, score)
-        return Paths(self._trim(states), autograd.path_score(self._chain, states, score))
+        states, score = autograd.BACKENDS[self.backend].viterbi(detached(self._chain))
+        score = autograd.path_score(self._chain, states, self._checked(score))
+        return Paths(self._trim(states), score)
 
     def ffbs(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """Draw state sequences by forward filtering and backward sampling.
@@ -139,94 +116,23 @@ class HMMPosterior(Posterior):
         Returns:
             States of shape ``[num_samples, B, T]``, -1 in padding.
         """
-        shape = (check_count("num_samples", num_samples, 0), len(self.lengths))
-        seeds = draw_seeds(shape, self.lengths.device, generator)
-        states = autograd.BACKENDS[self.backend].sample(self._detached(), self._messages(), seeds)
+        seeds, chain = self._seeds(num_samples, generator), detached(self._chain)
+        states = autograd.BACKENDS[self.backend].sample(chain, self._messages(), seeds)
         return states[..., : self._frames]
 
-    def log_prob(self, states: Tensor) -> Tensor:
-        """Return log p(states | observations).
+    def _joint_scores(self, paths: Tensor) -> Tensor:
+        return reference.path_score(self._chain, paths)
 
-        Args:
-            states: Integer paths ``[B, T]`` or ``[S, B, T]``, or boolean sets ``[B, T, K]`` for the
-                probability that the path stays within them. Padding is not read.
-
-        Returns:
-            ``[B]``, or ``[S, B]``. It is -inf, with no gradient, for a path that is forbidden.
-        """
-        states = torch.as_tensor(states, device=self.lengths.device)
-        # The two terms grow with T while their difference need not, so both stay in float64.
-        total = self._total(self._messages().log_likelihood.dtype)
-        if states.dtype == torch.bool:
-            joint = self._given("states", states)._total(total.dtype)
-        else:
-            joint = self._path_score(states, total > -math.inf)
-        forbidden = (joint == -math.inf) | (total == -math.inf)
-        ratio = (joint - total).masked_fill(forbidden, -math.inf)
-        # Rounding must not make a probability exceed 1.
-        return (ratio - ratio.detach().clamp(min=0.0)).to(self._chain.emission.dtype)
-
-    def given(self, labels: Tensor) -> "HMMPosterior":
-        """Return the posterior over only those paths that agree with ``labels``.
-
-        Its ``log_likelihood`` is log p(labels, observations).
-
-        Args:
-            labels: Integer states ``[B, T]``, or boolean sets of allowed states ``[B, T, K]``.
-                Padding is not read.
-        """
-        return self._given("labels", labels)
-
-    def _given(self, name: str, labels: Tensor) -> "HMMPosterior":
-        emission = self._trim(self._chain.emission)
-        live = self._trim(self._chain.live())
-        allowed = as_allowed(name, labels, live, emission.shape[2], self._validate)
-        restricted = copy.copy(self)
-        if self._frames:
-            # Adding, unlike filling, lets a NaN in a state that is ruled out still be reported.
-            barrier = torch.zeros_like(emission).masked_fill(~allowed, -math.inf)
-            restricted._chain = self._chain._replace(emission=emission + barrier)
-            restricted._cache = None
-        return restricted
-
-    def _path_score(self, states: Tensor, possible: Tensor) -> Tensor:
-        live, size = self._chain.live(), self._chain.emission.shape[2]
-        shape = (len(live), self._frames)
-        if not is_integer(states) or states.dim() > 3 or states.shape[-2:] != shape:
-            raise ValueError(
-                f"states must be integers of shape {list(shape)} or [samples, {shape[0]}, "
-                f"{shape[1]}], or boolean sets of shape {[*shape, size]}, got {states.dtype} of "
-                f"shape {list(states.shape)}."
-            )
-        paths = (states if states.dim() == 3 else states[None]).long()
-        paths = torch.nn.functional.pad(paths, (0, live.shape[1] - self._frames))
-        if self._validate:
-            # An impossible row's own Viterbi path and samples are all -1.
-            check_states("states", states, self._trim(live) & possible[:, None], size)
-        score = reference.path_score(self._chain, paths.clamp(0, size - 1))
-        return score if states.dim() == 3 else score[0]
-
-    def _trim(self, frames: Tensor) -> Tensor:
-        """Drop the frame that stands in for an empty time dimension."""
-        return frames if self._frames else frames[:, :0]
-
-    def _detached(self) -> Chain:
-        return Chain._make(part.detach() for part in self._chain)
+    def _explain_nan(self, totals: Tensor) -> None:
+        explain_nan(self._chain, totals)
 
     def _messages(self) -> Messages:
-        # An optimiser may have changed the scores in place, and autograd cannot save tensors
-        # that were made in inference mode.
-        versions = [0 if part.is_inference() else part._version for part in self._chain]
-        key = (versions, torch.is_inference_mode_enabled())
-        if self._cache is None or self._cache[0] != key:
-            messages = autograd.BACKENDS[self.backend].forward(self._detached())
-            if self._validate:
-                explain_nan(self._chain, messages.log_likelihood)
-            self._cache = key, messages
-        return self._cache[1]
+        return self._cached(autograd.BACKENDS[self.backend].forward, self._chain)
 
-    def _total(self, dtype: torch.dtype) -> Tensor:
-        return autograd.log_likelihood(self._chain, self._messages(), self.backend, dtype)
+    def _total(self, dtype: torch.dtype | None) -> Tensor:
+        messages = self._messages()
+        dtype = dtype or messages.log_likelihood.dtype
+        return autograd.log_likelihood(self._chain, messages, self.backend, dtype)
 
     def _marginals(self, counts: int) -> tuple[Tensor, Tensor]:
         return autograd.marginals(self._chain, self._messages(), self.backend, counts)

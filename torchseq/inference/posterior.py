@@ -46,3 +46,7 @@ class Posterior(ABC):
     def given(self, labels: Tensor) -> "Posterior":
         """Return the posterior over only those state sequences that agree with ``labels``."""
         raise TypeError(f"{type(self).__name__} takes no labels.")
+
+    def _label_log_prob(self, labels: Tensor) -> Tensor:
+        """log p(labels | observations), ``[B]``, for whatever ``given`` takes."""
+        return self.log_prob(labels)

@@ -32,3 +32,38 @@ class Counts(NamedTuple):
     """Shaped like ``log_transition``, and so summed wherever that is shared."""
     log_likelihood: Tensor
     """``[B]``: log p(observations)."""
+
+
+class Segments(NamedTuple):
+    """The stays of each row in order, padded to the N of the row that has most."""
+
+    states: Tensor
+    """``[B, N]``, and -1 in padding."""
+    starts: Tensor
+    """``[B, N]``: each one's first frame, and -1 in padding."""
+    lengths: Tensor
+    """``[B, N]``, and 0 in padding."""
+
+
+class Boundaries(NamedTuple):
+    """Where stays begin and end. Sum over the states for a boundary of any kind."""
+
+    starts: Tensor
+    """``[B, T, K]``: p(a stay in state k has frame t as its first | observations)."""
+    ends: Tensor
+    """``[B, T, K]``: the same for its last frame, or the last one seen."""
+    log_likelihood: Tensor
+    """``[B]``: log p(observations)."""
+
+
+class SegmentCounts(NamedTuple):
+    """``Counts``, for a model with durations."""
+
+    states: Tensor
+    """``[B, T, K]``: p(state at t | observations)."""
+    transitions: Tensor
+    """Between stays. Shaped like ``log_transition``, and so summed wherever that is shared."""
+    durations: Tensor
+    """Shaped like ``log_duration``. A censored stay is spread over the lengths it may reach."""
+    log_likelihood: Tensor
+    """``[B]``: log p(observations)."""

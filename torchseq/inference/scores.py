@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchseq._core.errors import SequenceError
 from torchseq.kernels.hmm.chain import Chain
 
 
-def _check_sharing(name: str, scores: Tensor, forms: list[tuple[int, ...]]) -> None:
+def check_sharing(name: str, scores: Tensor, forms: list[tuple[int, ...]]) -> None:
     """Each form but the first starts with the batch size, which may also be 1."""
     shape = tuple(scores.shape)
     if shape not in forms and not any(shape == (1, *form[1:]) for form in forms[1:]):
@@ -36,22 +37,27 @@ def _check_shapes(scores: dict[str, Tensor]) -> None:
         )
     matrix = (states, states)
     forms = [matrix, (batch, *matrix), (batch, max(frames - 1, 0), *matrix)]
-    _check_sharing("log_transition", transition, forms)
+    check_sharing("log_transition", transition, forms)
     for name in ("log_initial", "log_final"):
         if name in scores:
-            _check_sharing(name, scores[name], [(states,), (batch, states)])
+            check_sharing(name, scores[name], [(states,), (batch, states)])
 
 
-def as_chain(scores: dict[str, Tensor], lengths: Any, validate: bool) -> Chain:
-    """Build a chain from scores named as ``HMMPosterior``'s arguments are."""
+def common_dtype(scores: dict[str, Tensor]) -> torch.dtype:
+    """The type to work in, once the scores are known to be tensors on one device."""
     for name, tensor in scores.items():
         check_tensor(name, tensor)
-    _check_shapes(scores)
     device = scores["log_emission"].device
     for name, tensor in scores.items():
         if tensor.device != device:
             raise ValueError(f"{name} is on {tensor.device}, but log_emission is on {device}.")
-    dtype = functools.reduce(torch.promote_types, (s.dtype for s in scores.values()), torch.float32)
+    return functools.reduce(torch.promote_types, (s.dtype for s in scores.values()), torch.float32)
+
+
+def as_chain(scores: dict[str, Tensor], lengths: Any, validate: bool) -> Chain:
+    """Build a chain from scores named as ``HMMPosterior``'s arguments are."""
+    dtype = common_dtype(scores)
+    _check_shapes(scores)
     initial, transition, emission, *given = (
         s if s.dtype == dtype else s.to(dtype) for s in scores.values()
     )
@@ -66,12 +72,17 @@ def as_chain(scores: dict[str, Tensor], lengths: Any, validate: bool) -> Chain:
         transition,
         emission,
         final[None] if final.dim() == 1 else final,
-        as_lengths(lengths, batch, frames, device, validate),
+        as_lengths(lengths, batch, frames, emission.device, validate),
     )
 
 
-def explain_nan(chain: Chain, totals: Tensor) -> None:
-    """If any of ``totals``, ``[B]``, is NaN, raise about the score that made it so."""
+def explain_nan(
+    chain: Chain, totals: Tensor, more: Callable[[int], dict[str, Tensor]] | None = None
+) -> None:
+    """If any of ``totals``, ``[B]``, is NaN, raise about the score that made it so.
+
+    ``more`` gives a row's live scores that the chain does not hold.
+    """
     if totals.device.type == "meta" or not totals.isnan().any():
         return
     row = int(totals.isnan().nonzero()[0])
@@ -88,12 +99,14 @@ def explain_nan(chain: Chain, totals: Tensor) -> None:
         **steps,
         "log_emission": emission[:length],
         "log_final": final,
+        **(more(row) if more else {}),
     }
     for name, scores in suspects.items():
         bad = ~(scores < math.inf)
         if bad.any():
             where = bad.nonzero()[0].tolist()
-            place = f"frame {where[0]}, state {where[1]}" if name == "log_emission" else where
+            by_frame = name == "log_emission" and len(where) == 2
+            place = f"frame {where[0]}, state {where[1]}" if by_frame else where
             raise SequenceError(
                 f"{name} is {scores[tuple(where)].item()} at {place} for row {row} of the batch. "
                 "A score must be finite, or -inf for what is forbidden.",

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchseq._core.sampling import source_device
 from torchseq.kernels.logspace import wide_dtype
 
 
@@ -10,7 +11,7 @@ def draw_seeds(
     shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None
 ) -> Tensor:
     """One seed for each stream of numbers, on ``device`` wherever the generator lives."""
-    source = device if generator is None else generator.device
+    source = source_device(device, generator)
     return torch.randint(2**63 - 1, shape, generator=generator, device=source).to(device)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchseq._core.checks import as_tensor
 from torchseq._core.clustering import cluster
 from torchseq._core.sampling import draw_categories
-from torchseq.inference.labels import as_allowed
+from torchseq.inference.labels import read_labels
 from torchseq.layers.numbering import Moves, match_labels, match_moves
 
 
@@ -30,7 +30,7 @@ def join_sequences(
         return frames, lengths, None
     joined = torch.cat([as_tensor("labels", labels[index]) for index in kept])
     live = torch.ones(1, len(frames), dtype=torch.bool, device=device)
-    allowed = as_allowed("labels", joined[None], live, num_states, True)[0]
+    allowed = read_labels("labels", joined[None], live, num_states, True).allowed[0]
     if not allowed.any(1).all():
         raise ValueError("labels allow no state at some frame.")
     return frames, lengths, allowed

@@ -23,5 +23,5 @@ def evaluate(
         )
     agreeing = posterior.given(labels)
     if objective == "conditional":
-        return posterior.log_prob(labels), agreeing
+        return posterior._label_log_prob(labels), agreeing
     return agreeing.log_likelihood(), agreeing

@@ -32,13 +32,18 @@ def _split(tensors: tuple[Any, ...]) -> tuple[Chain, Messages, tuple[Any, ...]]:
     return Chain(*tensors[:5]), Messages(*tensors[5:9]), tensors[9:]
 
 
-def _last_frames(chain: Chain) -> tuple[Tensor, Tensor]:
-    rows = torch.arange(len(chain.lengths), device=chain.lengths.device)
-    return rows, (chain.lengths - 1).clamp(0, chain.emission.shape[1] - 1)
-
-
 def _sum_like(gradient: Tensor, scores: Tensor) -> Tensor:
     return gradient.sum_to_size(scores.shape)
+
+
+def initial_gradient(chain: Chain, by_emission: Tensor) -> Tensor:
+    """The gradient by the initial scores, which are used whenever the first emissions are."""
+    return _sum_like(by_emission[:, 0], chain.initial).clone()
+
+
+def final_gradient(chain: Chain, by_emission: Tensor) -> Tensor:
+    """The gradient by the final scores, which are used whenever the last emissions are."""
+    return _sum_like(by_emission[chain.last_frames()], chain.final)
 
 
 class _LogLikelihood(Function):
@@ -59,10 +64,10 @@ class _LogLikelihood(Function):
         counts = COUNTS_LIKE_TRANSITION if transition else NO_COUNTS
         occupancy, found = marginals(chain, messages, ctx.backend, counts, weight)
         return (
-            _sum_like(occupancy[:, 0], chain.initial).clone() if initial else None,
+            initial_gradient(chain, occupancy) if initial else None,
             found if transition else None,
             occupancy,
-            _sum_like(occupancy[_last_frames(chain)], chain.final) if final else None,
+            final_gradient(chain, occupancy) if final else None,
             *[None] * 7,
         )
 
@@ -71,7 +76,7 @@ def _reverse(chain: Chain, values: Tensor, fewer: int = 0) -> Tensor:
     """Reverse the live frames of each row along dimension 1, or its steps if ``fewer`` is 1."""
     ends = (chain.lengths.clamp(max=chain.emission.shape[1]) - fewer)[:, None]
     times = torch.arange(values.shape[1], device=values.device)
-    rows = _last_frames(chain)[0][:, None] % len(values)
+    rows = chain.last_frames()[0][:, None] % len(values)
     return values[rows, torch.where(times < ends, ends - 1 - times, times)]
 
 
@@ -117,8 +122,7 @@ def _covariance(
         counts = counts + _sum_like((_reverse(chain, back, 1) if by_step else back).mT, counts)
         if on_steps is not None:
             counts = counts + _sum_like(pairs, counts)
-    initial = _sum_like(frames[:, 0], chain.initial).clone()
-    return initial, counts, frames, _sum_like(frames[_last_frames(chain)], chain.final), mean
+    return initial_gradient(chain, frames), counts, frames, final_gradient(chain, frames), mean
 
 
 def _centre(
@@ -178,7 +182,7 @@ def _pull_filter(
     """The filter is the softmax of log alpha: pull a cotangent through that, then through alpha."""
     seeds = _centre(backend.filtered(chain, messages), cotangent, (2,))[0]
     frames, found = backend.backward(chain, messages, None, seeds, counts)
-    return _sum_like(frames[:, 0], chain.initial).clone(), found, frames
+    return initial_gradient(chain, frames), found, frames
 
 
 class _Filtered(Function):

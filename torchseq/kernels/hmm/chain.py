@@ -25,6 +25,11 @@ class Chain(NamedTuple):
         frames = torch.arange(self.emission.shape[1], device=self.lengths.device)
         return frames < self.lengths[:, None]
 
+    def last_frames(self) -> tuple[Tensor, Tensor]:
+        """The index of each row's last frame in a tensor ``[B, T, ...]``."""
+        rows = torch.arange(len(self.lengths), device=self.lengths.device)
+        return rows, (self.lengths - 1).clamp(0, self.emission.shape[1] - 1)
+
 
 class Messages(NamedTuple):
     """The result of a forward pass. All but the first field is private to the backend."""

@@ -1,39 +1,20 @@
-"""The Numba backend as torch operators, with the signatures of ``reference``.
+"""The Numba backend as torch operators, with the signatures of ``reference``."""
 
-Going through the dispatcher hands the kernels plain tensors under ``torch.func``, and lets
-tracing see shapes. ``torch.library.custom_op`` would do the same, but its first call imports
-Dynamo, which takes seconds. Numba itself is loaded by the first call.
-"""
-
-import functools
-import importlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchseq.kernels.hmm.chain import Chain, Messages, counts_shape
+from torchseq.kernels.operators import define
 
-_library = torch.library.Library("torchseq", "FRAGMENT")
-_CHAIN = "Tensor initial, Tensor transition, Tensor emission, Tensor final, Tensor lengths"
+CHAIN = "Tensor initial, Tensor transition, Tensor emission, Tensor final, Tensor lengths"
 _MESSAGES = "Tensor log_likelihood, Tensor values, Tensor scales, Tensor in_log"
 
 
-@functools.cache
-def _driver() -> Any:
-    return importlib.import_module("torchseq.kernels.hmm.cpu.driver")
-
-
 def _define(name: str, schema: str, empty_results: Any) -> Any:
-    def group(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        if _MESSAGES not in schema:
-            return (Chain(*arguments),)
-        return Chain(*arguments[:5]), Messages(*arguments[5:9]), *arguments[9:]
-
-    _library.define(f"hmm_{name}{schema}")
-    _library.impl(f"hmm_{name}", lambda *flat: getattr(_driver(), name)(*group(flat)), "CPU")
-    _library.impl(f"hmm_{name}", lambda *flat: empty_results(*group(flat)), "Meta")
-    return getattr(torch.ops.torchseq, f"hmm_{name}").default
+    groups = (Chain, Messages) if _MESSAGES in schema else (Chain,)
+    return define("hmm", name, schema, groups, empty_results)
 
 
 def _empty_messages(chain: Chain) -> Messages:
@@ -65,15 +46,15 @@ def _empty_samples(chain: Chain, messages: Messages, seeds: Tensor) -> Tensor:
     return seeds.new_empty(*seeds.shape, chain.emission.shape[1])
 
 
-_forward = _define("forward", f"({_CHAIN}) -> (Tensor, Tensor, Tensor, Tensor)", _empty_messages)
-_filtered = _define("filtered", f"({_CHAIN}, {_MESSAGES}) -> Tensor", _empty_frames)
+_forward = _define("forward", f"({CHAIN}) -> (Tensor, Tensor, Tensor, Tensor)", _empty_messages)
+_filtered = _define("filtered", f"({CHAIN}, {_MESSAGES}) -> Tensor", _empty_frames)
 _backward = _define(
     "backward",
-    f"({_CHAIN}, {_MESSAGES}, Tensor? weight, Tensor? seeds, int counts) -> (Tensor, Tensor)",
+    f"({CHAIN}, {_MESSAGES}, Tensor? weight, Tensor? seeds, int counts) -> (Tensor, Tensor)",
     _empty_counts,
 )
-_viterbi = _define("viterbi", f"({_CHAIN}) -> (Tensor, Tensor)", _empty_path)
-_sample = _define("sample", f"({_CHAIN}, {_MESSAGES}, Tensor seeds) -> Tensor", _empty_samples)
+_viterbi = _define("viterbi", f"({CHAIN}) -> (Tensor, Tensor)", _empty_path)
+_sample = _define("sample", f"({CHAIN}, {_MESSAGES}, Tensor seeds) -> Tensor", _empty_samples)
 
 
 def forward(chain: Chain) -> Messages:

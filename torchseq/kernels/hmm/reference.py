@@ -15,21 +15,20 @@ from torchseq.kernels.logspace import finite_or_zero, logsumexp, softmax, wide_d
 from torchseq.kernels.random import uniform
 
 
-def _matrix_into(chain: Chain, frame: int) -> Tensor:
+def matrix_into(chain: Chain, frame: int) -> Tensor:
     """``[B or 1, K, K]``: the transition scores from ``frame - 1`` into ``frame``."""
     return chain.transition[:, frame - 1 if chain.transition.shape[1] > 1 else 0]
 
 
-def _arrivals(chain: Chain, before: Tensor, frame: int) -> Tensor:
+def arrivals(chain: Chain, before: Tensor, frame: int) -> Tensor:
     """``[B, from, to]``: the score of each way into ``frame``. Padding is not read."""
-    scores = before[:, :, None] + _matrix_into(chain, frame)
+    scores = before[:, :, None] + matrix_into(chain, frame)
     return scores.masked_fill((frame >= chain.lengths)[:, None, None], -math.inf)
 
 
-def _endings(chain: Chain, values: Tensor) -> Tensor:
+def endings(chain: Chain, values: Tensor) -> Tensor:
     """``[B, K]``: the messages of each row's last frame, with the final scores."""
-    last = (chain.lengths - 1).clamp(0, values.shape[1] - 1)
-    scores = values[torch.arange(len(values), device=values.device), last] + chain.final
+    scores = values[chain.last_frames()] + chain.final
     return scores.masked_fill((chain.lengths <= 0)[:, None], -math.inf)
 
 
@@ -44,13 +43,13 @@ def _recurse(chain: Chain, combine: Callable[[Tensor, int], Tensor]) -> tuple[Te
     # A huge score that all of a frame's states share would round their history away.
     shared = chain.emission.detach().amax(-1).nan_to_num(0.0, 0.0, 0.0).to(wide)
     for frame, emitted in enumerate((chain.emission - shared[..., None]).unbind(1)):
-        arrived = combine(_arrivals(chain, values[-1], frame), 1) if frame else chain.initial
+        arrived = combine(arrivals(chain, values[-1], frame), 1) if frame else chain.initial
         scores = (arrived.to(wide) + emitted).masked_fill(~live[:, frame, None], -math.inf)
         peaks.append(scores.detach().amax(-1))
         values.append(scores - finite_or_zero(peaks[-1])[:, None])
     stacked = torch.stack(values, 1)
     total = (torch.stack(peaks, 1) + shared).masked_fill(~live, 0.0).sum(1)
-    total = total + combine(_endings(chain, stacked), 1).masked_fill(chain.lengths <= 0, 0.0)
+    total = total + combine(endings(chain, stacked), 1).masked_fill(chain.lengths <= 0, 0.0)
     return total.masked_fill(total == math.inf, math.nan), stacked
 
 
@@ -97,7 +96,7 @@ def backward(
     """
     values, dtype = messages.values, chain.emission.dtype
     shape, frames = counts_shape(chain, counts), values.shape[1]
-    ending = softmax(_endings(chain, values), -1)
+    ending = softmax(endings(chain, values), -1)
     if weight is not None:
         ending = (
             ending * weight.masked_fill(~_possible(messages) | (chain.lengths <= 0), 0.0)[:, None]
@@ -112,7 +111,7 @@ def backward(
             mass = _cancel_total(mass + seeds[:, frame])
         occupancy.append(mass.to(dtype))
         if frame:
-            flow = softmax(_arrivals(chain, values[:, frame - 1], frame), 1) * mass[:, None, :]
+            flow = softmax(arrivals(chain, values[:, frame - 1], frame), 1) * mass[:, None, :]
             mass = flow.sum(2)
             if counts != NO_COUNTS:
                 flow = flow.sum(0, keepdim=True) if shape[0] == 1 else flow
@@ -137,7 +136,7 @@ def _trace(
         onward = torch.where((chain.lengths > frame + 1)[:, None], onward, chain.final)
         path.append(choose(values[:, frame] + onward, frame))
         if frame:
-            onward = _matrix_into(chain, frame).expand(batch, -1, -1)[rows, :, path[-1]]
+            onward = matrix_into(chain, frame).expand(batch, -1, -1)[rows, :, path[-1]]
     return torch.stack(path[::-1], -1).masked_fill(~(chain.live() & possible[:, None]), -1)
 
 
@@ -147,21 +146,31 @@ def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
     return _trace(chain, values, score > -math.inf, 1, lambda s, _: s.argmax(-1))[0], score
 
 
+def draw(scores: Tensor, fractions: Tensor) -> Tensor:
+    """The index, in the last dimension, at which the weights pass ``fractions`` of their sum."""
+    probs = softmax(scores, -1)
+    sums = probs.cumsum(-1)
+    passed = (sums > fractions[..., None] * sums[..., -1:]) & (probs > 0)
+    return torch.where(passed.any(-1), passed.byte().argmax(-1), probs.argmax(-1))
+
+
 def sample(chain: Chain, messages: Messages, seeds: Tensor) -> Tensor:
     """``[S, B, T]``: a path from the posterior for each of ``seeds``, ``[S, B]``."""
-    fractions = uniform(seeds, messages.values.shape[1])
+    fractions, possible = uniform(seeds, messages.values.shape[1]), _possible(messages)
+    return _trace(
+        chain,
+        messages.values,
+        possible,
+        len(seeds),
+        lambda s, frame: draw(s, fractions[..., frame]),
+    )
 
-    def draw(scores: Tensor, frame: int) -> Tensor:
-        probs = softmax(scores, -1)
-        sums = probs.cumsum(-1)
-        passed = (sums > fractions[..., frame, None] * sums[..., -1:]) & (probs > 0)
-        return torch.where(passed.any(-1), passed.byte().argmax(-1), probs.argmax(-1))
 
-    return _trace(chain, messages.values, _possible(messages), len(seeds), draw)
+def path_score(chain: Chain, states: Tensor, moves: Tensor | None = None) -> Tensor:
+    """``[S, B]``, float64: the joint score of paths ``[S, B, T]``, whose padding is not read.
 
-
-def path_score(chain: Chain, states: Tensor) -> Tensor:
-    """``[S, B]``, float64: the joint score of paths ``[S, B, T]``, whose padding is not read."""
+    Only the steps that ``moves``, ``[B, T-1]``, marks take a transition. By default all do.
+    """
     batch, frames, _ = chain.emission.shape
     live, wide = chain.live(), wide_dtype(states.device)
     states = states.masked_fill(~live, 0)
@@ -172,8 +181,8 @@ def path_score(chain: Chain, states: Tensor) -> Tensor:
     owners, steps = chain.transition.shape[:2]
     moved = chain.transition[
         rows[:, None] % owners, times[:-1] % max(steps, 1), states[..., :-1], states[..., 1:]
-    ].masked_fill(~live[:, 1:], 0.0)
-    last = states[:, rows, (chain.lengths - 1).clamp(0, frames - 1)]
+    ].masked_fill(~(live[:, 1:] if moves is None else moves), 0.0)
+    last = states[:, *chain.last_frames()]
     first = chain.initial[rows % len(chain.initial), states[..., 0]].to(wide)
     ends = (first + chain.final[rows % len(chain.final), last]).masked_fill(~live[:, 0], 0.0)
     return emitted.sum(-1, dtype=wide) + moved.sum(-1, dtype=wide) + ends

@@ -48,7 +48,7 @@ def exp(x: Any) -> Any:
 
 @inline
 def log(x: Any) -> Any:
-    """The logarithm of float64 lanes from 1 to 1e300, and -inf for lanes below 1/2."""
+    """The logarithm of float64 lanes from 1e-300 to 1e300, and -inf for lanes below that."""
     n = exponent_field(x * math.sqrt(2.0)) - 1023.0
     fraction = x * low_bits_to_exponent(_ROUND_DOUBLE - n)
     ratio = (fraction - 1.0) / (fraction + 1.0)
@@ -56,7 +56,7 @@ def log(x: Any) -> Any:
     series = splat(x, _ATANH_SERIES[10])
     for power in range(9, -1, -1):
         series = fma(series, square, _ATANH_SERIES[power])
-    return where(x < 0.5, -INF, fma(n, math.log(2.0), series * ratio))
+    return where(x < 1e-300, -INF, fma(n, math.log(2.0), series * ratio))
 
 
 @inline
@@ -88,6 +88,12 @@ def fill(values: Any, count: int, value: float) -> None:
     """Set ``count`` floats."""
     for start in range(0, count, width(values)):
         store_first(values + start, min(count - start, 1024), value)
+
+
+@inline
+def add_first(values: Any, count: int, more: Any) -> None:
+    """Add up to ``count`` lanes of a vector to ``values``."""
+    store_first(values, count, load_first(values, count, 0.0) + more)
 
 
 @inline

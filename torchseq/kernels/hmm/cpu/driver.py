@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,50 +14,34 @@ from torchseq.kernels.hmm.cpu import (
     scaled_backward,
     scaled_forward,
 )
+from torchseq.kernels.hmm.cpu.arguments import (
+    chain_arguments,
+    count_parts,
+    fit_width,
+    longest_first,
+)
 from torchseq.kernels.hmm.cpu.emissions import CHUNK_MARGIN
 from torchseq.kernels.hmm.cpu.rows import BLOCK
 from torchseq.kernels.hmm.cpu.scaled_backward import STASH, STASH_GAP
-from torchseq.kernels.native import threads
 from torchseq.kernels.native.memory import empty
 from torchseq.kernels.native.task import Scratch, launch
 from torchseq.kernels.native.vector import register_bytes
 
 # A sparse arc in log space costs about as much as this many entries of a dense product.
 _ARC_COST = 128
-# Below this many vector operations, waking a second thread costs more than it saves.
-_WORK_PER_THREAD = 20_000
 
 
 class _Launcher:
     """The arguments that all kernels share, for one chain."""
 
     def __init__(self, chain: Chain, samples: int = 1) -> None:
-        initial, transition, emission, final, lengths = (part.contiguous() for part in chain)
-        self.batch, self.frames, self.states = batch, frames, states = emission.shape
-        self.dtype, self.transition = emission.dtype, transition
-        self.order = torch.from_numpy(np.argsort(-lengths.numpy(), kind="stable"))
-        rows, steps = transition.shape[:2]
-        self.shared = {
-            "initial": initial,
-            "transition": transition,
-            "emission": emission,
-            "final": final,
-            "lengths": lengths,
-            "frames": frames,
-            "states": states,
-            "initial_stride": states if initial.shape[0] > 1 else 0,
-            "final_stride": states if final.shape[0] > 1 else 0,
-            "row_stride": steps * states * states if rows > 1 else 0,
-            "step_stride": states * states if steps > 1 else 0,
-        }
-        work = batch * samples * frames * (16 + states * states // 16)
-        self.parts = max(1, min(threads.available(), batch * samples, work // _WORK_PER_THREAD))
+        self.batch, self.frames, self.states = batch, frames, states = chain.emission.shape
+        self.dtype, self.transition = chain.emission.dtype, chain.transition
+        self.order, self.shared = longest_first(chain.lengths), chain_arguments(chain)
+        self.parts = count_parts(batch * samples, frames * (16 + states * states // 16))
         # Two registers a vector give the four-row product eight independent sums.
-        self.width = self._fit(2 * register_bytes() // self.dtype.itemsize)
+        self.width = fit_width(states, 2 * register_bytes() // self.dtype.itemsize)
         self.size = -(-states // self.width) * self.width
-
-    def _fit(self, widest: int) -> int:
-        return min(widest, max(4, 1 << (self.states - 1).bit_length()))
 
     def _most_arcs(self) -> int:
         """A bound on the allowed transitions of any one matrix."""
@@ -108,7 +91,7 @@ class _Launcher:
         if not any(in_log.tolist()):
             return
         order = self.order[in_log[self.order].bool()]
-        width = self._fit(register_bytes() // 8)
+        width = fit_width(self.states, register_bytes() // 8)
         groups = -(-self.states // width)
         capacity = min(self._most_arcs(), groups * (self.states + width)) + 1
         vector = Scratch((groups + 2) * width, torch.float64)

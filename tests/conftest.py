@@ -35,6 +35,14 @@ def float64():
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.fixture
+def fresh_memory_holds_nan():
+    """In this mode ``torch.empty`` fills with NaN, which exposes any read of unwritten memory."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """Find a public data set by name. Where TORCHSEQ_DATA is set, a missing one is a failure."""

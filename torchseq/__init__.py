@@ -1,11 +1,11 @@
-"""Hidden Markov layers for PyTorch: exact, batched and fast, trained by EM or SGD."""
+"""Hidden Markov and semi-Markov layers for PyTorch, trained by EM or SGD."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchseq import emissions, inference, layers
+from torchseq import durations, emissions, inference, layers, segments
 from torchseq._core.errors import SequenceError, TrainingWarning
-from torchseq.layers import HMM
+from torchseq.layers import HMM, HSMM
 
 if TYPE_CHECKING:
     from torchseq import data, plot, training
@@ -15,14 +15,17 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HMM",
+    "HSMM",
     "SequenceError",
     "TrainingWarning",
     "data",
+    "durations",
     "emissions",
     "fit",
     "inference",
     "layers",
     "plot",
+    "segments",
     "training",
 ]
 

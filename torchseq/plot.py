@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-__all__ = ["posteriors", "transitions"]
+__all__ = ["durations", "posteriors", "transitions"]
 
 
 def transitions(matrix: Any, *, ax: Axes | None = None) -> Axes:
@@ -29,6 +29,24 @@ def posteriors(probs: Any, path: Any = None, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def durations(probs: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw each state's distribution of durations, ``[K, D]``, as one line."""
+    values, ax = _as_array("probs", probs, "[states, durations]", 2), ax or _new_axes()
+    for state, row in enumerate(values):
+        ax.stairs(row, np.arange(len(row) + 1) + 0.5, label=str(state))
+    ax.set(xlabel="duration (frames)", ylabel="probability")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    if len(values) <= 10:  # Beyond that, colours repeat.
+        ax.legend(title="state", ncols=2)
+    return ax
+
+
+def _new_axes() -> Axes:
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").add_subplot()
+
+
 def _as_array(name: str, value: Any, shape: str, rank: int) -> np.ndarray:
     array = torch.as_tensor(value).detach().cpu().float().numpy()
     if array.ndim != rank:
@@ -37,10 +55,7 @@ def _as_array(name: str, value: Any, shape: str, rank: int) -> np.ndarray:
 
 
 def _heat_map(values: np.ndarray, ax: Axes | None, aspect: Any, origin: Any) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax = ax or _new_axes()
     ax.imshow(values, cmap="Blues", vmin=0.0, vmax=1.0, aspect=aspect, origin=origin)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))

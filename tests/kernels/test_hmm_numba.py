@@ -10,13 +10,7 @@ from torchseq.inference import HMMPosterior
 from torchseq.kernels.hmm import ops
 from torchseq.kernels.hmm.chain import Chain
 
-
-@pytest.fixture(autouse=True)
-def _fresh_memory_holds_nan():
-    """In this mode ``torch.empty`` fills with NaN, which exposes any read of unwritten memory."""
-    torch.use_deterministic_algorithms(True)
-    yield
-    torch.use_deterministic_algorithms(False)
+pytestmark = pytest.mark.usefixtures("fresh_memory_holds_nan")
 
 
 def draw(kind, batch, frames, states, dtype):

@@ -42,9 +42,8 @@ def test_exp(dtype, lowest):
 
 
 def test_log():
-    x = torch.cat(
-        [torch.linspace(1, 4, 8000), torch.logspace(0, 30, 7999), torch.zeros(1)]
-    ).double()
+    wide = torch.logspace(-299, 299, 7999, dtype=torch.float64)
+    x = torch.cat([torch.linspace(0.25, 4, 8000), wide, torch.zeros(1)])
     assert_close(apply(x, True), x.log(), rtol=1e-15, atol=0)
 
 

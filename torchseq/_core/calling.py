@@ -49,15 +49,33 @@ def prepare_input(module: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
 
 
 def frame_scores(
-    role: str, module: nn.Module, x: Tensor, lengths: Tensor, num_states: int, **offered: Any
+    role: str,
+    module: nn.Module,
+    x: Tensor,
+    lengths: Tensor,
+    num_states: int,
+    longest: int | None = None,
+    **offered: Any,
 ) -> Tensor:
-    """Run ``module`` on prepared input, and check that it returns ``[B, T, num_states]``."""
+    """Run ``module`` on prepared input, and check that it returns ``[B, T, num_states]``.
+
+    If there is a ``longest`` segment, it may return ``[B, T, longest, num_states]`` instead.
+    """
+    forms = {"[batch, time, states]": [*x.shape[:2], num_states]}
+    if longest is not None:
+        forms["[batch, time, duration, states]"] = [*x.shape[:2], longest, num_states]
+        offered["max_duration"] = longest
+    elif (own := _arguments(module).get("max_duration")) and own.default is own.empty:
+        raise TypeError(
+            f"The {role} ({type(module).__name__}) scores segments, so it must be the emission of "
+            "an HSMM."
+        )
     scores = call(module, x, lengths=lengths, **offered)
-    expected = [*x.shape[:2], num_states]
-    if not isinstance(scores, Tensor) or list(scores.shape) != expected:
+    if not isinstance(scores, Tensor) or list(scores.shape) not in forms.values():
         found = list(scores.shape) if isinstance(scores, Tensor) else f"a {type(scores).__name__}"
+        listed = " or ".join(f"{names} = {shape}" for names, shape in forms.items())
         raise ValueError(
-            f"The {role} ({type(module).__name__}) must return a tensor of shape "
-            f"[batch, time, states] = {expected}, got {found}."
+            f"The {role} ({type(module).__name__}) must return a tensor of shape {listed}, "
+            f"got {found}."
         )
     return scores

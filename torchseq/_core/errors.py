@@ -14,4 +14,4 @@ class SequenceError(ValueError):
 
 
 class TrainingWarning(UserWarning):
-    """Training went on, but its result may not be what was wanted."""
+    """The work went on, but the model may not be what was wanted."""

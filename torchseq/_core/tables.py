@@ -10,11 +10,14 @@ from torchseq._core.checks import as_values, require
 from torchseq._core.parts import LEAST_COUNT, REOPENED, Part, Statistics, widen, working_dtype
 
 
-def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
-    """Check that ``value`` holds distributions along its last dimension."""
+def as_probabilities(
+    name: str, value: Any, shape: tuple[int, ...], may_be_empty: bool = False
+) -> Tensor:
+    """Check that ``value`` holds distributions along its last dimension, or if it may, zeros."""
     probs = as_values(name, value, shape)
     require(name, probs, probs >= 0, "a probability, not its logarithm")
     totals = probs.sum(-1)
+    totals = totals.masked_fill(totals == 0, 1.0) if may_be_empty else totals
     require(f"The sum of {name}", totals, (totals - 1).abs() < 1e-3, "1")
     return probs / totals[..., None]
 
@@ -25,7 +28,7 @@ class ProbabilityTable(Part):
     Zeros are kept in masks and the logits stay finite, since weight decay turns -inf into NaN.
 
     Args:
-        probs: Starting values. Their zeros are structural.
+        probs: Starting values. Their zeros are structural, and may fill a whole distribution.
         given: Whether the values came from the user, or only hold the place of a start from data.
         dtype: The type of the logits.
 
@@ -59,7 +62,10 @@ class ProbabilityTable(Part):
         return self._normalise(widen(self.logits))
 
     def _normalise(self, logits: Tensor) -> Tensor:
-        return logits.masked_fill(~self.support, -math.inf).log_softmax(-1)
+        closed = ~self.support
+        # A distribution with no support is closed only afterwards, since its softmax is NaN.
+        logits = logits.masked_fill(closed & self.support.any(-1, keepdim=True), -math.inf)
+        return logits.log_softmax(-1).masked_fill(closed, -math.inf)
 
     def statistics(self, counts: Tensor) -> Statistics:
         """Keep expected counts, shaped like the table."""
@@ -101,7 +107,9 @@ class ProbabilityTable(Part):
 
 def uniform_table(allowed: Tensor, dtype: torch.dtype) -> ProbabilityTable:
     """A table that is even over what is allowed, until it starts from data."""
-    return ProbabilityTable(allowed.double() / allowed.sum(-1, keepdim=True), False, dtype)
+    return ProbabilityTable(
+        allowed.double() / allowed.sum(-1, keepdim=True).clamp(min=1), False, dtype
+    )
 
 
 def random_table(shape: tuple[int, ...]) -> ProbabilityTable:

@@ -2,5 +2,6 @@
 
 from torchseq.layers.base import Expectation, Layer, Sample
 from torchseq.layers.hmm import HMM
+from torchseq.layers.hsmm import HSMM
 
-__all__ = ["HMM", "Expectation", "Layer", "Sample"]
+__all__ = ["HMM", "HSMM", "Expectation", "Layer", "Sample"]

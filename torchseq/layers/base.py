@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchseq._core.calling import call
-from torchseq._core.checks import check_non_negative
 from torchseq._core.parts import Statistics
 from torchseq.inference import Paths, Posterior
+from torchseq.layers.composite import Composite
 
 
 class Sample(NamedTuple):
@@ -33,7 +32,7 @@ class Expectation(NamedTuple):
     """A scalar whose gradient is that of the expected log-likelihood, for parts with no M-step."""
 
 
-class Layer(nn.Module, ABC):
+class Layer(Composite, ABC):
     """A model with a hidden state over time.
 
     Every query takes observations ``x`` of shape ``[B, T, ...]``, ``lengths`` of shape ``[B]`` or
@@ -93,11 +92,6 @@ class Layer(nn.Module, ABC):
     ) -> Sample:
         """Draw ``states`` and ``observations``, each ``[batch_size, length, ...]``."""
 
-    def needs_data(self) -> bool:
-        """Whether ``initialize`` has anything left to start."""
-        parts: list[Any] = list(self.children())
-        return any(part.needs_data() for part in parts if hasattr(part, "needs_data"))
-
     @abstractmethod
     def initialize(
         self,
@@ -120,44 +114,6 @@ class Layer(nn.Module, ABC):
     ) -> Expectation:
         """Return one batch's statistics: over the posterior, or with ``viterbi`` its best path."""
 
-    def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> list[str]:
-        """Update each part that ``statistics`` covers.
-
-        Returns:
-            The names of what had no counts and so kept its value, such as ``"emission[2]"``.
-        """
-        check_non_negative("pseudocount", pseudocount)
-        starved = []
-        for name, part in self._closed_form_parts().items():
-            own = {
-                key.removeprefix(f"{name}."): value
-                for key, value in statistics.items()
-                if key.startswith(f"{name}.")
-            }
-            with torch.no_grad():
-                mask = call(part.m_step, own, pseudocount=pseudocount) if own else None
-            if isinstance(mask, Tensor) and mask.any():
-                rows = mask.nonzero()[:, 0].unique().tolist() if mask.dim() else ""
-                starved.append(f"{name}{rows}")
-        return starved
-
-    @torch.no_grad()
-    def log_prior(self, pseudocount: float = 0.0) -> float:
-        """Return what the parts' priors add to the log-likelihood to make EM's objective."""
-        parts = [part for part in self._closed_form_parts().values() if hasattr(part, "log_prior")]
-        return float(sum(call(part.log_prior, pseudocount=pseudocount) for part in parts))
-
-    def gradient_parameters(self) -> list[nn.Parameter]:
-        """Return the parameters that are not frozen and that no M-step sets."""
-        settled = set()
-        for part in self._closed_form_parts().values():
-            left = part.gradient_parameters() if hasattr(part, "gradient_parameters") else ()
-            settled |= set(part.parameters()) - set(left)
-        return [p for p in self.parameters() if p.requires_grad and p not in settled]
-
     def sgd_statistics(self, x: Tensor, posterior: Posterior) -> Statistics:
         """Return the statistics of the parts that need an M-step even under gradient descent."""
         return {}
-
-    def _closed_form_parts(self) -> dict[str, Any]:
-        return {name: part for name, part in self.named_children() if hasattr(part, "m_step")}

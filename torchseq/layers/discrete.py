@@ -13,8 +13,9 @@ from torchseq._core.parts import Statistics
 from torchseq.inference import Posterior
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
 from torchseq.layers.base import Expectation, Layer, Sample
+from torchseq.layers.composite import as_leaf, check_part
 from torchseq.layers.numbering import Moves
-from torchseq.layers.start import first_alignment, join_sequences
+from torchseq.layers.start import first_alignment, initialize_emission, join_sequences
 
 
 class DiscreteLayer(Layer):
@@ -24,6 +25,11 @@ class DiscreteLayer(Layer):
     family only has to build its posterior, and the E-step follows.
     """
 
+    _chain_parts: tuple[str, ...]
+    """The names of the parts other than the emission."""
+    _takes_boundaries = False
+    """Whether labels may say where stays begin."""
+
     def __init__(
         self, num_states: int, emission: nn.Module | None, backend: Backend, validate: bool
     ) -> None:
@@ -32,16 +38,8 @@ class DiscreteLayer(Layer):
         check_choice("backend", backend, BACKEND_NAMES)
         if emission is not None and not isinstance(emission, nn.Module):
             raise TypeError(f"emission must be an nn.Module or None, got {emission!r}.")
-        if getattr(emission, "num_states", num_states) != num_states:
-            raise ValueError(
-                f"num_states is {num_states}, but the emission has "
-                f"{getattr(emission, 'num_states', None)} states."
-            )
+        check_part("emission", emission, num_states)
         self.emission, self.backend, self.validate = emission, backend, validate
-
-    @abstractmethod
-    def _chain_parts(self) -> dict[str, nn.Module]:
-        """The parts other than the emission."""
 
     @abstractmethod
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> Posterior: ...
@@ -51,8 +49,21 @@ class DiscreteLayer(Layer):
         """How the chain begins and moves, as far as that is known without observations."""
 
     @abstractmethod
-    def _initialize_chain(self, states: Tensor, lengths: Tensor) -> None:
-        """Start the chain's parts from the ``states``, ``[N]``, of sequences joined end to end."""
+    def _initialize_chain(self, states: Tensor, firsts: Tensor, starts: Tensor) -> None:
+        """Start the chain's parts from the ``states``, ``[N]``, of sequences joined end to end.
+
+        ``firsts`` marks the first frame of each sequence, and ``starts`` that of each stay.
+        """
+
+    def _longest(self, scores: dict[str, Tensor]) -> int | None:
+        """The longest segment that the emission may score, or None if it has to score frames."""
+        return None
+
+    def _draw_states(
+        self, prior: Any, count: int, length: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """``[count, length]``: states from a posterior of one row, and where any stays begin."""
+        return prior.ffbs(count, generator=generator)[:, 0], None
 
     def posterior(self, x: Tensor, lengths: Any = None, *, labels: Any = None) -> Posterior:
         """Run the emission once, and return the distribution of the states.
@@ -64,7 +75,9 @@ class DiscreteLayer(Layer):
                 Only the paths that agree with them are kept.
         """
         x, lengths = as_batch(x, lengths, self.validate)
-        scores = {name: self._score(name, x, lengths) for name in self._names()}
+        scores: dict[str, Tensor] = {}
+        for name in self._names():
+            scores[name] = self._score(name, x, lengths, scores)
         posterior = self._posterior(scores, lengths)
         return posterior if labels is None else posterior.given(labels)
 
@@ -73,15 +86,15 @@ class DiscreteLayer(Layer):
     ) -> Expectation:
         """Return one batch's statistics: over the posterior, or with ``viterbi`` its best path."""
         x, lengths = as_batch(x, lengths, self.validate)
-        learned, scores = set(self.gradient_parameters()), {}
+        learned, scores = set(self.gradient_parameters()), dict[str, Tensor]()
         memos: dict[str, dict[str, Any]] = {name: {} for name in self._names()}
         for name in self._names():
             part = getattr(self, name)
             stepped = part is not None and not learned.isdisjoint(part.parameters())
             with torch.set_grad_enabled(stepped and torch.is_grad_enabled()):
-                scores[name] = self._score(name, x, lengths, e_step_memo=memos[name])
+                scores[name] = self._score(name, x, lengths, scores, e_step_memo=memos[name])
         with torch.inference_mode(False), torch.enable_grad():
-            leaves = {name: _leaf(score) for name, score in scores.items()}
+            leaves = {name: as_leaf(score) for name, score in scores.items()}
             posterior = self._posterior(leaves, lengths.clone())
             posterior = posterior if labels is None else posterior.given(labels)
             total = posterior.viterbi().score if viterbi else posterior.log_likelihood()
@@ -89,8 +102,7 @@ class DiscreteLayer(Layer):
         statistics: Statistics = {}
         surrogate = total.new_zeros(())
         for (name, score), counts in zip(scores.items(), found, strict=True):
-            if name in self._closed_form_parts():
-                statistics |= self._statistics(name, x, counts, lengths, e_step_memo=memos[name])
+            statistics |= self._statistics(name, x, counts, lengths, e_step_memo=memos[name])
             if score.requires_grad and getattr(self, name) is not None:
                 surrogate = surrogate + (score.masked_fill(counts == 0, 0.0) * counts).sum()
         return Expectation(statistics, total.detach(), surrogate)
@@ -123,19 +135,16 @@ class DiscreteLayer(Layer):
         if not self.needs_data():
             return
         moves = self._moves()
-        frames, lengths, allowed = join_sequences(
-            sequences, labels, self.num_states, moves.initial.device
+        frames, firsts, known = join_sequences(
+            sequences, labels, self.num_states, moves.initial.device, self._takes_boundaries
         )
-        states = first_alignment(self.emission, frames, lengths, allowed, moves, generator)
+        allowed, flags = known or (None, None)
+        states = first_alignment(self.emission, frames, firsts, allowed, moves, generator)
         if states is None:
             return
-        if self.emission is not None and hasattr(self.emission, "initialize"):
-            weights = torch.zeros(len(states), self.num_states, device=states.device)
-            weights.scatter_(1, states[:, None], 1.0)
-            # A state that got no frame starts from all of them.
-            weights += (weights.sum(0) == 0) / len(states)
-            call(self.emission.initialize, frames, weights, generator=generator)
-        self._initialize_chain(states, lengths)
+        starts = firsts | (states != states.roll(1) if flags is None else flags)
+        initialize_emission(self.emission, frames, states, starts, self.num_states, generator)
+        self._initialize_chain(states, firsts, starts)
 
     @torch.no_grad()
     def sample(
@@ -154,22 +163,25 @@ class DiscreteLayer(Layer):
                 "Sampling needs an emission with a sample(states) method, and "
                 f"{type(self.emission).__name__} has none."
             )
-        scores = {name: self._fixed_score(name) for name in self._chain_parts()}
+        scores = {name: self._fixed_score(name) for name in self._chain_parts}
         # With nothing observed the posterior is the prior, and one forward pass serves all rows.
         scores["emission"] = scores["transition"].new_zeros(1, length, self.num_states)
         prior = self._posterior(scores, None)
         if prior.log_likelihood().isneginf().any():
             raise ValueError(f"The model allows no sequence of length {length}.")
-        states = prior.ffbs(batch_size, generator=generator)[:, 0]
-        return Sample(states, call(self.emission.sample, states, generator=generator))
+        states, starts = self._draw_states(prior, batch_size, length, generator)
+        drawn = call(self.emission.sample, states, starts=starts, generator=generator)
+        return Sample(states, drawn)
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}"
 
     def _names(self) -> list[str]:
-        return [*self._chain_parts(), "emission"]
+        return [*self._chain_parts, "emission"]
 
-    def _score(self, name: str, x: Tensor, lengths: Tensor, **offered: Any) -> Tensor:
+    def _score(
+        self, name: str, x: Tensor, lengths: Tensor, earlier: dict[str, Tensor], **offered: Any
+    ) -> Tensor:
         part = getattr(self, name)
         if part is None:
             return x
@@ -178,7 +190,8 @@ class DiscreteLayer(Layer):
         x = prepare_input(part, x, lengths)
         offered["validate"] = self.validate
         if name == "emission":
-            return frame_scores(name, part, x, lengths, self.num_states, **offered)
+            longest = self._longest(earlier)
+            return frame_scores(name, part, x, lengths, self.num_states, longest, **offered)
         return call(part, x, lengths=lengths, **offered)
 
     def _fixed_score(self, name: str) -> Tensor:
@@ -189,18 +202,3 @@ class DiscreteLayer(Layer):
                 "so it has no value without them."
             )
         return part()
-
-    @torch.no_grad()
-    def _statistics(
-        self, name: str, x: Tensor, counts: Tensor, lengths: Tensor, **offered: Any
-    ) -> Statistics:
-        part = getattr(self, name)
-        inputs = [prepare_input(part, x, lengths)] if takes_input(part) else []
-        found = call(part.statistics, *inputs, counts, lengths=lengths, **offered)
-        return {f"{name}.{key}": value for key, value in found.items()}
-
-
-def _leaf(score: Tensor) -> Tensor:
-    """``score``, cut from its graph and in at least float32, to take a gradient by."""
-    dtype = torch.promote_types(score.dtype, torch.float32)
-    return score.detach().to(dtype, copy=score.is_inference()).requires_grad_()

@@ -7,17 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchseq._core.calling import call
 from torchseq._core.checks import as_tensor
 from torchseq._core.clustering import cluster
 from torchseq._core.sampling import draw_categories
-from torchseq.inference.labels import read_labels
+from torchseq.inference.labels import Labels, read_labels
 from torchseq.layers.numbering import Moves, match_labels, match_moves
 
 
 def join_sequences(
-    sequences: Sequence[Any], labels: Sequence[Any] | None, num_states: int, device: torch.device
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The frames ``[N, ...]`` end to end, the lengths that are not 0, and sets ``[N, K]``."""
+    sequences: Sequence[Any],
+    labels: Sequence[Any] | None,
+    num_states: int,
+    device: torch.device,
+    flags: bool,
+) -> tuple[Tensor, Tensor, Labels | None]:
+    """The frames ``[N, ...]`` end to end, a mask of each sequence's first, and their labels."""
     rows = [as_tensor(f"sequences[{index}]", row) for index, row in enumerate(sequences)]
     if any(row.dim() == 0 for row in rows) or not any(len(row) for row in rows):
         raise ValueError("sequences must be a list of arrays [time, ...] with at least one frame.")
@@ -26,35 +31,52 @@ def join_sequences(
     kept = [index for index, row in enumerate(rows) if len(row)]
     frames = torch.cat([rows[index] for index in kept]).to(device)
     lengths = torch.tensor([len(rows[index]) for index in kept], device=device)
+    firsts = torch.zeros(len(frames), dtype=torch.bool, device=device)
+    firsts[lengths.cumsum(0) - lengths] = True
     if labels is None:
-        return frames, lengths, None
+        return frames, firsts, None
     joined = torch.cat([as_tensor("labels", labels[index]) for index in kept])
     live = torch.ones(1, len(frames), dtype=torch.bool, device=device)
-    allowed = read_labels("labels", joined[None], live, num_states, True).allowed[0]
-    if not allowed.any(1).all():
+    allowed, starts = read_labels("labels", joined[None], live, num_states, True, flags)
+    if not allowed.any(2).all():
         raise ValueError("labels allow no state at some frame.")
-    return frames, lengths, allowed
+    return frames, firsts, Labels(allowed[0], None if starts is None else starts[0])
+
+
+def initialize_emission(
+    emission: Any,
+    frames: Tensor,
+    states: Tensor,
+    starts: Tensor,
+    num_states: int,
+    generator: torch.Generator | None,
+) -> None:
+    """Start an emission from each frame's state, ``[N]``, and the first frames of the stays."""
+    if hasattr(emission, "initialize"):
+        weights = torch.zeros(len(states), num_states, device=states.device)
+        weights.scatter_(1, states[:, None], 1.0)
+        # A state that got no frame starts from all of them.
+        weights += (weights.sum(0) == 0) / len(states)
+        call(emission.initialize, frames, weights, starts=starts, generator=generator)
 
 
 def first_alignment(
     emission: Any,
     frames: Tensor,
-    lengths: Tensor,
+    starts: Tensor,
     allowed: Tensor | None,
     moves: Moves,
     generator: torch.Generator | None,
 ) -> Tensor | None:
-    """``[N]``: a state for each frame, or None if there is nothing to go by."""
+    """``[N]``: a state for each frame of runs that begin at ``starts``, or None for no clue."""
     arcs = moves.transition > 0
-    count, size = len(frames), len(arcs)
+    size = len(arcs)
     known = emission.affinities(frames) if hasattr(emission, "affinities") else None
     if known is not None:
         return (known if allowed is None else known.masked_fill(~allowed, -torch.inf)).argmax(1)
     points = emission.features(frames) if hasattr(emission, "features") else None
     if points is None and allowed is None and not _is_chain(arcs):
         return None
-    starts = torch.zeros(count, dtype=torch.bool, device=frames.device)
-    starts[lengths.cumsum(0) - lengths] = True
     sets, which = _distinct(allowed) if allowed is not None else (arcs.new_ones(1, size), None)
     if which is None or len(sets) == 1 or (sets.sum(0) > 1).any():
         states = _assign(points, starts, moves, sets.any(0), generator)
@@ -65,7 +87,7 @@ def first_alignment(
         chance = draw_categories(sets.float(), which, generator)
         return torch.where(sets[which, states], states, chance)
     # Sets that share no state are separate models, each visited in runs of frames.
-    starts[1:] |= which[1:] != which[:-1]
+    starts = starts | (which != which.roll(1))
     states, moves = torch.empty_like(which), moves._replace(initial=torch.ones_like(moves.initial))
     for index, members in enumerate(sets):
         inside = which == index

@@ -16,6 +16,7 @@ from torchseq._core.errors import SequenceError, TrainingWarning
 from torchseq._core.parts import Statistics, add_statistics, note_unset, widen
 from torchseq.data.batches import Batch, read_batch
 from torchseq.inference import Paths, Posterior
+from torchseq.inference.labels import has_flags
 from torchseq.layers import Layer
 from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
@@ -215,7 +216,7 @@ class Training(LightningModule):
         if labels.dtype == torch.bool:
             right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
         else:
-            right = states == labels
+            right = states == (labels[..., 0] if has_flags(labels) else labels)
         frames = int(batch.lengths.sum())
         accuracy = int((right & (states >= 0)).sum()) / frames
         self.log(f"{stage}_accuracy", accuracy, prog_bar=True, batch_size=frames)

@@ -13,7 +13,7 @@ _MOST_FRAMES = 1000
 
 
 class Pictures(Callback):
-    """Draws the transitions, and one training sequence's posteriors.
+    """Draws the transitions, any durations, and one training sequence's posteriors.
 
     It does so after epochs 1, 2, 4, 8, ... and at the end, since a picture can take far longer
     than an epoch.
@@ -78,4 +78,9 @@ def _figures(model: Any, x: torch.Tensor) -> dict[str, Any]:
         figures["transitions"] = Figure((5, 4), layout="constrained")
         ax = figures["transitions"].add_subplot(title="Transitions")
         plot.transitions(matrix.reshape(-1, *matrix.shape[-2:])[0], ax=ax)
+    with contextlib.suppress(TypeError, AttributeError):
+        probs = model.duration_probs
+        figures["durations"] = Figure((6, 3), layout="constrained")
+        ax = figures["durations"].add_subplot(title="Durations")
+        plot.durations(probs.reshape(-1, *probs.shape[-2:])[0], ax=ax)
     return figures

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from torchseq.kernels.native.vector import larger, shuffle
+from torchseq.kernels.native.vector import Vector, larger, shuffle
 
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
@@ -23,16 +23,40 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.int64), generate
 
 
+def _fold(builder: Any, combine: Callable[..., Any], value: Any, lanes: int) -> Any:
+    """Emit the combination of a vector's halves, until ``lanes`` are left."""
+    while (half := value.type.count // 2) >= lanes:
+        low = shuffle(builder, value, value, range(half))
+        value = combine(builder, low, shuffle(builder, value, value, range(half, 2 * half)))
+    return value
+
+
 def _reduction(combine: Callable[..., Any], vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, half = values[0], vector.width // 2
-        while half:
-            low = shuffle(builder, value, value, range(half))
-            value = combine(builder, low, shuffle(builder, value, value, range(half, 2 * half)))
-            half //= 2
-        return builder.extract_element(value, _I32(0))
+        return builder.extract_element(_fold(builder, combine, values[0], 1), _I32(0))
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def tile(_: Any, like: Any, vector: Any) -> Any:
+    """``vector`` repeated to the width of ``like``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = (lane % vector.width for lane in range(like.width))
+        return shuffle(builder, values[1], values[1], lanes)
+
+    return Vector(vector.dtype, like.width)(like, vector), generate
+
+
+@intrinsic
+def tile_sum(_: Any, like: Any, vector: Any) -> Any:
+    """The sum of the pieces of ``vector`` that are as wide as ``like``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _fold(builder, ir.IRBuilder.fadd, values[1], like.width)
+
+    return Vector(vector.dtype, like.width)(like, vector), generate
 
 
 @intrinsic

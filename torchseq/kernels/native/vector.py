@@ -188,7 +188,7 @@ def is_single(_: Any, holder: Any) -> Any:
 @intrinsic
 def splat(_: Any, like: Any, value: Any) -> Any:
     """``value`` in every lane, or a vector converted, with the precision of ``like``."""
-    kind = Vector(like.dtype, like.width)
+    kind = Vector(like.dtype, value.width if isinstance(value, Vector) else like.width)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _convert(context, builder, values[1], value, kind)

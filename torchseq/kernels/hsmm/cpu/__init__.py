@@ -1,7 +1,7 @@
 """The Numba backend. A vector's lanes hold a group of states, and threads share out rows.
 
-Messages and sums are float64 logarithms. A message's terms, less the largest of them, are
-exponentiated in the precision of the scores.
+Messages are float64 logarithms. Their terms are float64 products where that loses nothing, and
+otherwise are exponentiated one by one, less the largest of them.
 """
 
 __all__: list[str] = []

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchseq.kernels.hmm.cpu.rows import frame_of
 from torchseq.kernels.hsmm.cpu.forward import end_weights, live_length
+from torchseq.kernels.hsmm.cpu.scaled_stays import chunk_base, pack_durations, restart, weigh_stays
 from torchseq.kernels.hsmm.cpu.stays import (
     reach_of,
     ring_slot,
@@ -18,16 +19,17 @@ from torchseq.kernels.hsmm.cpu.stays import (
     spread_stays,
 )
 from torchseq.kernels.hsmm.cpu.switches import (
+    TOO_SMALL,
     collect,
     prepare,
     rescale,
     share_switches,
     spread_switches,
 )
-from torchseq.kernels.native.functions import fill, round_up
+from torchseq.kernels.native.functions import fill, magnitude, round_up
 from torchseq.kernels.native.helpers import inline, outline
-from torchseq.kernels.native.lanes import every_lane
-from torchseq.kernels.native.vector import load, load_first, store, store_first, where, width
+from torchseq.kernels.native.lanes import any_lane, every_lane
+from torchseq.kernels.native.vector import load, load_first, splat, store, store_first, where, width
 
 
 @inline
@@ -83,8 +85,13 @@ def _hand_to_stays(task: Any, row: int, frame: int, first: int, end: int) -> Non
         mass = load_first(source + first, task.states - first, 0.0)
         if not every_lane(mass == 0.0):
             closes = turn == 1 or frame == end - 1
-            top = score_stays(task, task.closing if closes else task.duration, row, frame, first)[0]
-            total = share_stays(task, reach_of(task, row, frame), top)
+            total = splat(mass, 0.0)
+            if not (closes or task.table_frames):
+                total = weigh_stays(task, row, frame, first, True)
+            if any_lane((total < TOO_SMALL) & (magnitude(mass) > 0.0)):
+                table = task.closing if closes else task.duration
+                top = score_stays(task, table, row, frame, first)[0]
+                total = share_stays(task, reach_of(task, row, frame), top)
             spread_stays(task, row, frame, first, closes, per_share(mass, total))
 
 
@@ -96,7 +103,10 @@ def backward(task: Any) -> None:
     for position in range(task.part, task.batch, task.parts):
         row = task.order[position]
         end = begin_row(task, row, task.mass)
+        pack_durations(task, row)
         for frame in range(end - 1, -1, -1):
+            if not task.table_frames and (frame == end - 1 or (frame + 1) & (task.chunk - 1) == 0):
+                restart(task, row, chunk_base(task, frame), frame + 1)
             for first in range(0, task.states, lanes):
                 _hand_to_stays(task, row, frame, first, end)
                 settle(task, row, frame, first)

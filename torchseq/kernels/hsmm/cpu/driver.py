@@ -22,6 +22,9 @@ from torchseq.kernels.native.memory import empty
 from torchseq.kernels.native.task import Scratch, launch
 from torchseq.kernels.native.vector import register_bytes
 
+# Threads whose sums lie closer than this take cache lines from each other.
+_GAP = 1024
+
 
 def _doubles(count: int) -> Scratch:
     return Scratch(count, torch.float64)
@@ -41,8 +44,9 @@ class _Launcher:
         self.width = fit_width(states, register_bytes() // 4)
         self.size = -(-states // self.width) * self.width
         self.ring = 1 << (longest - 1).bit_length()
-        self.terms = _doubles(max(longest, states) * self.width)
-        work = frames * (16 + self.size * (4 * longest + states) // self.width)
+        chunk = max(64, 2 * self.ring)
+        self.terms = _doubles(max(longest, states) * self.width + register_bytes())
+        work = frames * (16 + self.size * (longest + states) // self.width)
         self.parts = count_parts(batch * samples, work)
         duration, (table_rows, table_frames) = chain.duration.contiguous(), strides(chain.duration)
         self.shared = {
@@ -61,6 +65,12 @@ class _Launcher:
             "sources": _doubles(self.size),
             "column_tops": _doubles(self.size),
             "packed": _doubles(self.size * states),
+            "chunk": chunk,
+            "levels": _doubles(self.size),
+            "fresh": _doubles(self.size * (chunk + longest)),
+            "decay": _doubles(self.size * (chunk + longest)),
+            "duration_tops": _doubles(self.size),
+            "duration_weights": _doubles(self.size * longest),
         }
 
     def run(self, kernel: Any, **arguments: Any) -> None:
@@ -68,9 +78,11 @@ class _Launcher:
         launch(kernel, self.width, self.parts, **self.shared, **arguments)
 
     def _accumulator(self, shape: tuple[int, ...]) -> Tensor:
-        """Zeros for flows of ``shape``. Each part has its own, unless each row has."""
-        owners = self.parts if shape[0] == 1 else shape[0]
-        return empty((owners, *shape[1:]), torch.float64).zero_()
+        """Zeros for flows of ``shape``, flat. Each part has its own, unless each row has."""
+        size = math.prod(shape[1:])
+        if shape[0] != 1:
+            return empty((shape[0], size), torch.float64).zero_()
+        return empty((self.parts, (size + _GAP) & -8), torch.float64).zero_()[:, :size]
 
     def count(
         self, kernel: Any, wanted: Wanted, weight: Tensor | None, seeds: Tensor | None, **more: Any
@@ -93,8 +105,8 @@ class _Launcher:
             transition_flows=transition,
             duration_flows=duration,
             closing_flows=duration if chain.closing is None else closing,
-            matrices_size=math.prod(chain.transition.shape[1:]),
-            table_size=math.prod(chain.duration.shape[1:]),
+            matrices_size=transition.stride(0),
+            table_size=duration.stride(0),
             mass=_doubles(self.size),
             ring=self.ring,
             beginning=_doubles(self.ring * self.size),
@@ -102,7 +114,8 @@ class _Launcher:
             gathered=_doubles(self.size * self.width),
         )
         transition, duration, closing = (
-            found.sum_to_size(shape).to(dtype) for found, shape in zip(sums, shapes, strict=True)
+            (found.sum(0) if shape[0] == 1 else found).view(shape).to(dtype)
+            for found, shape in zip(sums, shapes, strict=True)
         )
         return Flows(occupancy, transition, duration, closing, edges)
 

@@ -4,12 +4,25 @@ import math
 from typing import Any
 
 from torchseq.kernels.hmm.cpu.rows import frame_of, length_of, matrix_into
+from torchseq.kernels.hsmm.cpu.scaled_stays import (
+    advance,
+    chunk_base,
+    pack_durations,
+    restart,
+    weigh_stays,
+)
 from torchseq.kernels.hsmm.cpu.stays import entry_of, longer, reach_of, score_stays, share_stays
-from torchseq.kernels.hsmm.cpu.switches import prepare, rescale, score_switches, share_switches
+from torchseq.kernels.hsmm.cpu.switches import (
+    TOO_SMALL,
+    prepare,
+    rescale,
+    score_switches,
+    share_switches,
+)
 from torchseq.kernels.native.functions import INF, are_scores, fill, largest, log
 from torchseq.kernels.native.helpers import inline, outline
-from torchseq.kernels.native.lanes import lane_max
-from torchseq.kernels.native.vector import load_first, maximum, splat, store_first, width
+from torchseq.kernels.native.lanes import any_lane, lane_max
+from torchseq.kernels.native.vector import load, load_first, maximum, splat, store_first, width
 
 
 @outline
@@ -64,9 +77,31 @@ def _enter(task: Any, row: int, frame: int, max_plus: bool) -> None:
 
 
 @inline
+def _leave(task: Any, table: Any, row: int, frame: int, scaled: bool, max_plus: bool) -> float:
+    """Write ``left[frame]``. Returns about the largest weight of a stay in progress."""
+    left = frame_of(task, task.left, row, frame)
+    peaks = splat(left, -INF)
+    for first in range(0, task.states, width(left)):
+        unit = total = peak = splat(left, 0.0)
+        if scaled:
+            peak = advance(task, row, frame, first, chunk_base(task, frame))
+            unit = peak + load(task.duration_tops + first)
+            total = weigh_stays(task, row, frame, first, False)
+        if not scaled or any_lane((total < TOO_SMALL) & (unit > -INF)):
+            unit, peak = score_stays(task, table, row, frame, first)
+            if not max_plus:
+                total = share_stays(task, reach_of(task, row, frame), unit)
+        store_first(left + first, task.states - first, unit if max_plus else unit + log(total))
+        peaks = maximum(peak, peaks)
+    return lane_max(peaks)
+
+
+@inline
 def recurse(task: Any, row: int, end: int, packed: int, max_plus: bool) -> tuple[float, int]:
     """Write one row's messages. Returns the sum of its shifts, or NaN, and ``packed``."""
     valid, total, peak = _is_valid(task, row, end), 0.0, 0.0
+    if not max_plus:
+        pack_durations(task, row)
     for frame in range(end):
         if frame and not max_plus:
             packed = prepare(task, row, frame, packed)
@@ -80,16 +115,11 @@ def recurse(task: Any, row: int, end: int, packed: int, max_plus: bool) -> tuple
         shift = (best if best > -INF else 0.0) + (peak if peak > -INF else 0.0)
         task.shifts[row * task.frames + frame] = shift
         total += shift
+        scaled = not (max_plus or task.table_frames or frame == end - 1)
+        if scaled and frame & (task.chunk - 1) == 0:
+            restart(task, row, chunk_base(task, frame), frame)
         table = task.closing if frame == end - 1 else task.duration
-        left = frame_of(task, task.left, row, frame)
-        peaks = splat(left, -INF)
-        for first in range(0, task.states, width(left)):
-            top, opened = score_stays(task, table, row, frame, first)
-            peaks = maximum(opened, peaks)
-            if not max_plus:
-                top += log(share_stays(task, reach_of(task, row, frame), top))
-            store_first(left + first, task.states - first, top)
-        peak = lane_max(peaks)
+        peak = _leave(task, table, row, frame, scaled, max_plus)
     return total, packed
 
 

@@ -5,7 +5,17 @@ from typing import Any
 from torchseq.kernels.hmm.cpu.rows import frame_of
 from torchseq.kernels.native.functions import INF, add_first, exp
 from torchseq.kernels.native.helpers import inline
-from torchseq.kernels.native.vector import load, load_first, maximum, splat, store, where, width
+from torchseq.kernels.native.lanes import tile, tile_sum
+from torchseq.kernels.native.vector import (
+    load,
+    load_first,
+    maximum,
+    splat,
+    store,
+    where,
+    widest,
+    width,
+)
 
 
 @inline
@@ -54,13 +64,15 @@ def score_stays(task: Any, table: Any, row: int, frame: int, first: int) -> tupl
 @inline
 def share_stays(task: Any, reach: int, top: Any) -> Any:
     """Replace each term by its weight beside the largest, ``top``. Returns their sum."""
-    shift, total = where(top > -INF, top, 0.0), splat(top, 0.0)
-    for back in range(reach):
-        term = task.terms + back * width(top)
-        share = splat(top, exp(splat(task.emission, load(term) - shift)))
-        store(term, share)
-        total += share
-    return total
+    # Several lengths at once hide the latency of exp, and fill the lanes when K is small.
+    terms, size = widest(task.terms), reach * width(top)
+    store(terms + size, -INF)
+    shift, total = tile(terms, where(top > -INF, top, 0.0)), splat(terms, 0.0)
+    for start in range(0, size, width(terms)):
+        shares = splat(terms, exp(splat(task.emission, load(terms + start) - shift)))
+        store(terms + start, shares)
+        total += shares
+    return tile_sum(top, total)
 
 
 @inline

@@ -12,32 +12,34 @@ from torchseq.kernels.native.helpers import inline, outline
 from torchseq.kernels.native.lanes import any_lane, lane_sum
 from torchseq.kernels.native.vector import load, load_first, maximum, splat, store, where, width
 
-_TOO_SMALL = 1e-150
+TOO_SMALL = 1e-150
 _UNDERFLOW = -708.0
 
 
 @outline
-def pack(task: Any, matrix: Any) -> bool:
-    """Keep each column's largest score, and its probabilities beside that. Returns its validity."""
-    states, lanes = task.states, width(task.packed)
-    for first in range(0, states, lanes):
-        top = splat(task.packed, -INF)
-        for source in range(states):
-            row = load_first(matrix + (source * states + first), states - first, -INF)
+def pack(matrix: Any, height: int, states: int, weights: Any, tops: Any) -> bool:
+    """Write each column's largest score, and its weights beside that. Returns their validity."""
+    for first in range(0, states, width(weights)):
+        top = splat(weights, -INF)
+        for index in range(height):
+            row = load_first(matrix + (index * states + first), states - first, -INF)
             top = maximum(splat(top, row), top)
-        store(task.column_tops + first, top)
+        store(tops + first, top)
         top = where(top > -INF, top, 0.0)
-        for source in range(states):
-            row = load_first(matrix + (source * states + first), states - first, -INF)
-            store(task.packed + (first * states + source * lanes), exp(splat(top, row) - top))
-    return are_scores(matrix, states * states)
+        for index in range(height):
+            row = load_first(matrix + (index * states + first), states - first, -INF)
+            store(weights + (first * height + index * width(weights)), exp(splat(top, row) - top))
+    return are_scores(matrix, height * states)
 
 
 @inline
 def prepare(task: Any, row: int, frame: int, packed: int) -> int:
     """Pack the matrix into ``frame``, unless it is ``packed``. Returns which is, or -1 if bad."""
-    place = row * task.row_stride + (frame - 1) * task.step_stride
-    return place if place == packed or pack(task, task.transition + place) else -1
+    place, states = row * task.row_stride + (frame - 1) * task.step_stride, task.states
+    if place == packed:
+        return place
+    valid = pack(task.transition + place, states, states, task.packed, task.column_tops)
+    return place if valid else -1
 
 
 @inline
@@ -76,7 +78,7 @@ def share_switches(task: Any, row: int, frame: int, first: int, best: float) -> 
         share = load(packed + source * lanes) * task.sources[source]
         store(task.terms + source * lanes, share)
         total += share
-    if any_lane((total < _TOO_SMALL) & (unit > -INF)):
+    if any_lane((total < TOO_SMALL) & (unit > -INF)):
         unit, total = score_switches(task, row, frame, first), splat(packed, 0.0)
         shift = where(unit > -INF, unit, 0.0)
         for source in range(task.states):

@@ -8,6 +8,8 @@ import pytest
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The one that needs data runs beside its config, in tests/recipes.
+EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name != "mocap.py")
 
 
 def snippets(page):
@@ -20,7 +22,7 @@ def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)
 def test_examples(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     assert float(re.search(r"decoded correctly: ([\d.]+)%", capsys.readouterr().out)[1]) > 90

@@ -39,8 +39,8 @@ def kilobytes(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def peak_bytes(task, batch, frames, states):
-    function = prepare(task, batch, frames, states)
+def peak_bytes(make, arguments):
+    function = make(*arguments)
     function()
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
     before = kilobytes("VmRSS")
@@ -48,14 +48,19 @@ def peak_bytes(task, batch, frames, states):
     return 1024 * (kilobytes("VmHWM") - before)
 
 
+def peaks_of(make, runs):
+    """The peak memory of the function that ``make`` returns for each of ``runs``."""
+    # In the measuring process freed memory goes back to the system, and so is counted again.
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.starmap(peak_bytes, [(make, run) for run in runs])
+
+
 def main():
     cases = [(task, size) for task in ("gradient", "viterbi", "ffbs", "EM step") for size in SIZES]
     runs = [(task, b, t * factor, k) for task, (b, t, k) in cases for factor in FACTORS]
     times = {run: min(seconds(prepare(*run), 0.3) for _ in range(3)) for run in runs}
-    # In the measuring process freed memory goes back to the system, and so is counted again.
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        peaks = dict(zip(runs, pool.starmap(peak_bytes, runs), strict=True))
+    peaks = dict(zip(runs, peaks_of(prepare, runs), strict=True))
     rows = []
     for task, (batch, frames, states) in cases:
         own = [(task, batch, frames * factor, states) for factor in FACTORS]

@@ -1,4 +1,4 @@
-"""The models whose saved files are kept, and how a new format version's files are made.
+"""The models whose saved files are kept, and how those that the format lacks are made.
 
 python -m tests.formats.models
 """
@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchseq
-from torchseq import HMM, emissions
+from torchseq import HMM, HSMM, durations, emissions, segments
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 FOLDER = Path(__file__).parent
@@ -18,9 +18,13 @@ FORMS = ("spherical", "diagonal", "full", "tied")
 TRAINING = {"em": {"tolerance": 0, "pseudocount": 0.5}, "sgd": {"batch_size": 2}}
 
 
+def waves():
+    return (torch.arange(160.0) ** 1.5).sin().view(4, 20, 2) + torch.arange(20)[:, None] // 10
+
+
 def cases():
     """By name: an untrained model, and data for it."""
-    wave = (torch.arange(160.0) ** 1.5).sin().view(4, 20, 2) + torch.arange(20)[:, None] // 10
+    wave = waves()
     found = {
         "categorical": (emissions.Categorical(2, 4), (wave[..., 0] + 1).long()),
         "bernoulli": (emissions.Bernoulli(2, 2), wave > 0.5),
@@ -35,14 +39,42 @@ def cases():
     }
 
 
+def semi_markov_cases():
+    def hsmm(duration, emission=None, **options):
+        return HSMM(2, emission or emissions.Gaussian(2, 2), duration, **options), waves()
+
+    laws = (
+        durations.Table,
+        durations.Geometric,
+        durations.ShiftedPoisson,
+        durations.NegativeBinomial,
+    )
+    inner = segments.SegmentHMM(2, 2, emissions.Gaussian(4, 2))
+    return {
+        **{law.__name__: hsmm(law(2, 60, min_duration=[1, 2]), final=[0.5, 1]) for law in laws},
+        "small HMMs": hsmm(durations.Table(2, 12), inner),
+        "spans": hsmm(
+            durations.Table(2, 3), segments.SpanScorer(2, 2, hidden=3), self_transitions=True
+        ),
+    }
+
+
+STATE_DICTS = {"state_dicts.pt": cases, "hsmm_state_dicts.pt": semi_markov_cases}
+
+
 def save(folder):
-    folder.mkdir()
-    saved = {}
-    for name, (model, x) in cases().items():
-        torchseq.fit(model, x, max_epochs=2, progress=False)
-        saved[name] = {"state": model.state_dict(), "scores": model(x).tolist()}
-    torch.save(saved, folder / "state_dicts.pt")
+    folder.mkdir(exist_ok=True)
+    for file, make in STATE_DICTS.items():
+        if (folder / file).exists():
+            continue
+        saved = {}
+        for name, (model, x) in make().items():
+            torchseq.fit(model, x, max_epochs=2, progress=False)
+            saved[name] = {"state": model.state_dict(), "scores": model(x).tolist()}
+        torch.save(saved, folder / file)
     for method, options in TRAINING.items():
+        if (folder / f"{method}.ckpt").exists():
+            continue
         model, x = cases()["gaussian full"]
         with tempfile.TemporaryDirectory() as logs:
             torchseq.fit(model, x, method=method, max_epochs=2, log_dir=logs, **options)

@@ -4,16 +4,17 @@ import pytest
 import torch
 
 import torchseq
-from tests.formats.models import FOLDER, TRAINING, cases
+from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 each_version = pytest.mark.parametrize("version", range(1, CHECKPOINT_FORMAT + 1))
 
 
 @each_version
-def test_state_dicts(version):
-    saved, fresh = torch.load(FOLDER / str(version) / "state_dicts.pt", weights_only=True), cases()
-    assert len(saved) >= 12
+@pytest.mark.parametrize("file", STATE_DICTS)
+def test_state_dicts(version, file):
+    saved, fresh = torch.load(FOLDER / str(version) / file, weights_only=True), STATE_DICTS[file]()
+    assert saved.keys() == fresh.keys()
     for name, entry in saved.items():
         model, x = fresh[name]
         model.load_state_dict(entry["state"])

@@ -120,7 +120,8 @@ class Law(Part):
             self._may_warn = False
             warnings.warn(
                 f"max_duration cuts off up to {mass.max():.0%} of the stays of states {states}, "
-                "so their durations are distorted. Raise max_duration.",
+                "so their durations are distorted. Raise max_duration. (If a state only ever ends "
+                "right-censored sequences, nothing bounds its mean and that will not help.)",
                 TrainingWarning,
                 stacklevel=2,
             )

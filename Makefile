@@ -7,9 +7,9 @@ BIN := .venv/bin
 demo: .venv/has-audio
 	$(BIN)/torchseq demo
 
-# Each worker has two threads, to exercise the threaded kernels, and they sleep when idle.
+# Each worker has one thread. The kernels' tests ask for two, which then sleep when idle.
 test: .venv/has-test
-	OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 \
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 \
 		$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/has-lint
@@ -19,7 +19,7 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports --no-logo
 
 benchmark: .venv/has-benchmark
-	for name in peers network scaling startup; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in peers durations network scaling startup; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -18,7 +18,7 @@ _LIGHTNING_COMMANDS = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("torchseq", description="Hidden Markov layers for PyTorch.")
+    parser = argparse.ArgumentParser("torchseq", description="Sequence models for PyTorch.")
     parser.add_argument("--version", action="version", version=f"torchseq {__version__}")
     parser.add_argument("--traceback", action="store_true", help="show where an error came from")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -10,7 +10,7 @@ from torchseq.inference import HMMPosterior
 from torchseq.kernels.hmm import ops
 from torchseq.kernels.hmm.chain import Chain
 
-pytestmark = pytest.mark.usefixtures("fresh_memory_holds_nan")
+pytestmark = pytest.mark.usefixtures("fresh_memory_holds_nan", "two_threads")
 
 
 def draw(kind, batch, frames, states, dtype):

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torchseq.inference import HSMMPosterior
 
-pytestmark = pytest.mark.usefixtures("fresh_memory_holds_nan")
+pytestmark = pytest.mark.usefixtures("fresh_memory_holds_nan", "two_threads")
 
 
 def draw(kind, batch, frames, states, longest, dtype):

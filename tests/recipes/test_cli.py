@@ -94,13 +94,20 @@ def test_a_config_can_name_the_users_own_classes(tmp_path, caplog):
 
 
 @pytest.mark.filterwarnings("ignore:No counts reached")  # One of 480 Gaussians may go unused.
-def test_spoken_digits(public_data, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("settings", "least"),
+    [
+        pytest.param([], 0.985, marks=pytest.mark.long, id="as published"),
+        pytest.param(["--model.em_epochs=3", "--trainer.max_epochs=2"], 0.95, id="cut short"),
+    ],
+)
+def test_spoken_digits(settings, least, public_data, tmp_path, capsys):
     root = f"--data.root={public_data('fsdd')}"
-    run("fit", "spoken_digits", root)
+    run("fit", "spoken_digits", root, *settings)
     run("test", "spoken_digits", root)
     text = capsys.readouterr().out
-    assert printed(text, "test_mixture_accuracy") >= 0.985
-    assert printed(text, "test_hybrid_accuracy") >= 0.985
+    assert printed(text, "test_mixture_accuracy") >= least
+    assert printed(text, "test_hybrid_accuracy") >= least
     run("predict", "spoken_digits", root, "--output=heard.jsonl")
     records = [json.loads(line) for line in (tmp_path / "heard.jsonl").read_text().splitlines()]
     right = [record["digit"] == int(record["name"][0]) for record in records]

@@ -37,8 +37,9 @@ def require_finite(scores: Tensor) -> None:
         message = f"its log-likelihood is {scores[row].item()}."
         if scores[row].isneginf():
             message += (
-                " No path can produce it: its length may not fit the topology or the limits on "
-                "durations, or those or a zero probability may rule out one of its observations "
-                "or labels. With EM, a pseudocount keeps learned probabilities above zero."
+                " No path can produce it: it may be too short for the topology or not fit the "
+                "limits on durations, or those or a zero probability may rule out one of its "
+                "observations or labels. With EM, a pseudocount keeps learned probabilities above "
+                "zero."
             )
         raise SequenceError(message, row)

@@ -222,6 +222,14 @@ def test_training_warns_once_when_real_mass_is_cut(method):
     assert [w.category for w in caught].count(TrainingWarning) == 1
 
 
+def test_a_cut_that_training_mends_is_not_warned_of():
+    x = (torch.arange(90) // 5 % 2 * 5 + torch.randn(4, 90))[..., None]
+    model = HSMM(2, emissions.Gaussian(2, 1), durations.ShiftedPoisson(2, 16, [14, 14]))
+    assert model.duration.cut_mass.min() > 0.1
+    torchseq.fit(model, x, progress=False)  # A warning would be an error here.
+    assert model.duration.means.tolist() == pytest.approx([5, 5], abs=0.3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -25,6 +25,7 @@ class Part(nn.Module):
         super().__init__()
         self._placeholders: dict[str, Tensor] = {}
         self._was_below_floor = False
+        self._under_training = False
 
     def _add_parameter(self, name: str, value: Tensor, given: bool) -> None:
         self.register_parameter(name, nn.Parameter(value))
@@ -57,6 +58,9 @@ class Part(nn.Module):
     def _reopen(self) -> None:
         """Give a little probability back to what an M-step set to zero."""
 
+    def _review(self) -> None:
+        """Warn about values that only matter if training ends on them."""
+
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, metadata: Any, *args: Any
     ) -> None:
@@ -85,6 +89,21 @@ def reopen(module: nn.Module) -> None:
     for part in module.modules():
         if isinstance(part, Part):
             part._reopen()
+
+
+def mark_training(module: nn.Module, under_way: bool) -> None:
+    """Tell the parts of ``module`` whether their values are only passing ones."""
+    for part in module.modules():
+        if isinstance(part, Part):
+            part._under_training = under_way
+
+
+def review(module: nn.Module) -> None:
+    """Have the parts of ``module`` warn about the values that training left them with."""
+    mark_training(module, False)
+    for part in module.modules():
+        if isinstance(part, Part):
+            part._review()
 
 
 def parameter_dtype(*sources: Any) -> torch.dtype:

@@ -76,7 +76,7 @@ class Law(Part):
         if not learned:
             return None
         self._estimate(statistics["counts"], learned)
-        self._warn_if_cut()
+        self._review()
         return (statistics["counts"].sum(1) < LEAST_COUNT) & (self.allowed.sum(1) > 1)
 
     @torch.no_grad()
@@ -112,8 +112,10 @@ class Law(Part):
         for name, value in found.items():
             self._set(name, torch.where(better, value, getattr(self, name)))
 
-    def _warn_if_cut(self) -> None:
-        if not self._may_warn or self.allowed.is_meta or self._is_unset("log_excess"):
+    def _review(self) -> None:
+        if self._under_training or not self._may_warn:
+            return
+        if self.allowed.is_meta or self._is_unset("log_excess"):
             return
         mass = self.cut_mass * (self.allowed.sum(1) > 1)
         if states := (mass > _REAL_MASS).nonzero()[:, 0].tolist():

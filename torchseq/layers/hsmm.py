@@ -123,7 +123,7 @@ class HSMM(MarkovLayer):
 
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> HSMMPosterior:
         if self.validate and isinstance(self.duration, Law):
-            self.duration._warn_if_cut()
+            self.duration._review()
         return HSMMPosterior(
             scores["initial"],
             self._masked(scores["transition"]),

@@ -23,6 +23,7 @@ from torchseq.training.blame import describe, naming_sequences, require_finite
 from torchseq.training.history import History
 from torchseq.training.pictures import Pictures
 from torchseq.training.resume import ExactResume
+from torchseq.training.review import ReviewAtEnd
 from torchseq.training.start import StartFromData
 
 MakeOptimizer = Callable[[Iterable], Optimizer]
@@ -121,7 +122,8 @@ class Training(LightningModule):
             )
 
     def configure_callbacks(self) -> list[Callback]:
-        return [StartFromData(), ExactResume(), *([Pictures()] if self._pictures else [])]
+        pictures = [Pictures()] if self._pictures else []
+        return [StartFromData(), ExactResume(), *pictures, ReviewAtEnd()]
 
     def on_train_start(self) -> None:
         if self.trainer.global_step == 0:

@@ -17,6 +17,12 @@ def draw_seed(generator: torch.Generator | None) -> int:
     return int(torch.randint(2**31 - 1, (), generator=generator, device=device))
 
 
+def draw_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Standard normal numbers, in the type and on the device of ``like``."""
+    device = source_device(like.device, generator)
+    return torch.randn(shape, generator=generator, device=device, dtype=like.dtype).to(like.device)
+
+
 def draw_categories(probs: Tensor, rows: Tensor, generator: torch.Generator | None) -> Tensor:
     """``[N]``: for each of ``rows``, ``[N]``, a draw from that row of ``probs``, ``[K, V]``."""
     edges = widen(probs).cumsum(-1)

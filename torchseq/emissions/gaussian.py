@@ -9,7 +9,7 @@ from torch import Tensor
 from torchseq._core.checks import as_values, check_choice, check_non_negative
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import LEAST_COUNT, Statistics, parameter_dtype, widen, working_dtype
-from torchseq._core.sampling import source_device
+from torchseq._core.sampling import draw_normal
 from torchseq.emissions import covariances as forms
 from torchseq.emissions import normal_math
 from torchseq.emissions.covariances import Covariance
@@ -188,9 +188,7 @@ class GaussianGroup(Framewise):
 
     def _draw_gaussians(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         means = self._flat_means()[chosen]
-        device = source_device(means.device, generator)
-        noise = torch.randn(means.shape, generator=generator, device=device, dtype=means.dtype)
-        noise = noise.to(means.device)
+        noise = draw_normal(means.shape, means, generator)
         if not self._is_matrix:
             return means + noise * self._log_scales().exp()[chosen]
         factors = self._factors()

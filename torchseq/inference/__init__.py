@@ -2,10 +2,13 @@
 
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.hsmm import HSMMPosterior
+from torchseq.inference.kalman.posterior import KalmanPosterior
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import (
     Boundaries,
     Counts,
+    Gaussians,
+    Information,
     Marginals,
     Paths,
     SegmentCounts,
@@ -15,8 +18,11 @@ from torchseq.inference.results import (
 __all__ = [
     "Boundaries",
     "Counts",
+    "Gaussians",
     "HMMPosterior",
     "HSMMPosterior",
+    "Information",
+    "KalmanPosterior",
     "Marginals",
     "Paths",
     "Posterior",

@@ -1,4 +1,7 @@
-"""What queries return. B is the batch size, T the number of frames and K of states."""
+"""What queries return. B is the batch size, T the number of frames and K of states.
+
+A continuous state has n components.
+"""
 
 from typing import NamedTuple
 
@@ -14,11 +17,31 @@ class Marginals(NamedTuple):
     """``[B]``: log p(observations)."""
 
 
+class Gaussians(NamedTuple):
+    """A normal distribution of the state at each frame. It is all 0 in padding."""
+
+    mean: Tensor
+    """``[B, T, n]``."""
+    cov: Tensor
+    """``[B, T, n, n]``."""
+    log_likelihood: Tensor
+    """``[B]``: log p(observations)."""
+
+
+class Information(NamedTuple):
+    """A function ``exp(hᵀx - xᵀJx / 2)`` of the state at each frame. It is all 0 in padding."""
+
+    precision: Tensor
+    """J, ``[B, T, n, n]``: the inverse of the covariance, if there is one."""
+    information: Tensor
+    """h, ``[B, T, n]``: the precision times the mean."""
+
+
 class Paths(NamedTuple):
     """One state sequence for each row."""
 
     states: Tensor
-    """``[B, T]``, and -1 in padding and in impossible rows."""
+    """``[B, T]``, and -1 in padding and in impossible rows; or ``[B, T, n]``, and 0 there."""
     score: Tensor
     """``[B]``: log p(states, observations)."""
 

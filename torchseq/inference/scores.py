@@ -43,14 +43,14 @@ def _check_shapes(scores: dict[str, Tensor]) -> None:
             check_sharing(name, scores[name], [(states,), (batch, states)])
 
 
-def common_dtype(scores: dict[str, Tensor]) -> torch.dtype:
+def common_dtype(scores: dict[str, Tensor], data: str = "log_emission") -> torch.dtype:
     """The type to work in, once the scores are known to be tensors on one device."""
     for name, tensor in scores.items():
         check_tensor(name, tensor)
-    device = scores["log_emission"].device
+    device = scores[data].device
     for name, tensor in scores.items():
         if tensor.device != device:
-            raise ValueError(f"{name} is on {tensor.device}, but log_emission is on {device}.")
+            raise ValueError(f"{name} is on {tensor.device}, but {data} is on {device}.")
     return functools.reduce(torch.promote_types, (s.dtype for s in scores.values()), torch.float32)
 
 

@@ -160,6 +160,60 @@ def test_nothing_follows_a_dead_end(options, method):
         torchseq.fit(model, x, method=method, progress=False)
 
 
+class Switches(nn.Module):
+    def __init__(self, probs):
+        super().__init__()
+        self.scores = nn.Parameter(torch.tensor(probs).log())
+
+    def forward(self):
+        return self.scores
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, [[0, 0.75, 0.25], [1, 0, 3], [0, 0, 0]]),
+        ({"topology": "left_to_right"}, [[0, 0.75, 0], [0, 0, 3], [0, 0, 0]]),
+        ({"self_transitions": True}, [[0.6, 0.3, 0.1], [0.5, 2, 1.5], [0, 0, 1]]),
+    ],
+)
+def test_a_modules_rows_keep_their_totals_without_the_diagonal(options, expected, float64):
+    switches = Switches([[0.6, 0.3, 0.1], [0.5, 2, 1.5], [0, 0, 1]])
+    model, x = source("table", transition=switches, **options), torch.randn(2, 9, 2)
+    assert_close(model.transition_matrix, torch.tensor(expected))
+    exact = source("table", transition=Switches(expected), self_transitions=True)
+    assert_close(model(x), exact(x))
+    assert torch.autograd.gradcheck(lambda _: model(x), switches.scores)
+    totals = model.e_step(x).surrogate, model(x).sum()
+    assert_close(*(torch.autograd.grad(total, switches.scores) for total in totals))
+
+
+def test_a_softmax_at_each_step_is_a_distribution_over_paths(float64):
+    class Gated(nn.Linear):
+        def forward(self, x, lengths):
+            scores = super().forward(x[:, :-1]).unflatten(2, (3, 3)).log_softmax(3)
+            padding = torch.arange(1, x.shape[1]) >= lengths[:, None]
+            return scores + torch.where(padding, math.nan, 0.0)[..., None, None]
+
+    model = HSMM(3, None, durations.Table(3, 4), transition=Gated(3, 9))
+    total = model(torch.zeros(2, 9, 3), [9, 4])
+    assert_close(total, torch.zeros(2))
+    assert_close(torch.autograd.grad(total.sum(), model.transition.bias)[0], torch.zeros(9))
+
+
+def test_a_transition_module_with_an_m_step_gets_counts_of_arcs():
+    class Counted(Switches):
+        def statistics(self, counts):
+            return {"counts": counts}
+
+        def m_step(self, statistics):
+            pass
+
+    model = source("table", transition=Counted([[0.6, 0.3, 0.1]] * 3))
+    found = model.e_step(torch.zeros(1, 4, 2), labels=torch.tensor([[0, 2, 2, 1]])).statistics
+    assert_close(found["transition.counts"], torch.tensor([[0.0, 0, 1], [0, 0, 0], [0, 1, 0]]))
+
+
 def test_one_state():
     model = HSMM(1, None, [[0.25, 0.75]])
     assert model(torch.zeros(3, 3, 1), [1, 2, 3]).exp().tolist() == pytest.approx([1, 0.75, 0])

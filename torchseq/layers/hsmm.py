@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from torchseq._core.calling import call, takes_input
 from torchseq._core.checks import as_tensor, as_values, require
-from torchseq._core.parts import parameter_dtype
+from torchseq._core.parts import parameter_dtype, working_dtype
 from torchseq._core.tables import as_probabilities
 from torchseq.durations import Table
 from torchseq.durations.laws import Law
 from torchseq.inference import Boundaries, HSMMPosterior, Segments
 from torchseq.inference.segments import to_frames
 from torchseq.kernels.backends import Backend
+from torchseq.kernels.logspace import finite_or_zero, logsumexp
 from torchseq.layers.composite import check_part
 from torchseq.layers.markov import MarkovLayer
 from torchseq.layers.numbering import Moves
@@ -39,7 +40,9 @@ class HSMM(MarkovLayer):
             follows a state whose row is all zero.
         topology: ``"ergodic"``, ``"left_to_right"``, or a boolean mask ``[K, K]``.
         final: Fixed weights ``[K]`` for ending in each state, where 0 or False forbids it.
-        self_transitions: Whether a state may follow itself, with a new duration.
+        self_transitions: Whether a state may follow itself, with a new duration. If not, a
+            transition module loses its diagonal, and the rest of each row is rescaled to keep the
+            row's total. A ``topology`` then masks it without rescaling.
         right_censored: Whether the last stay may go on after the sequence ends, as it does when a
             recording is cut off. Otherwise it ends with the sequence, as a sentence's does.
         backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
@@ -80,6 +83,7 @@ class HSMM(MarkovLayer):
         self._add_chain(initial, transition, final, topology, arcs, dtype, dead_ends=True)
         self.duration = _as_duration(duration, num_states, dtype)
         self.right_censored = right_censored
+        self._drops_loops = isinstance(transition, nn.Module) and not self_transitions
 
     @property
     def duration_probs(self) -> Tensor:
@@ -110,6 +114,20 @@ class HSMM(MarkovLayer):
 
         def posterior(self, x: Tensor, lengths: Any = None, *, labels: Any = None) -> HSMMPosterior:
             """See ``DiscreteLayer.posterior``."""
+
+    def _score(
+        self, name: str, x: Tensor, lengths: Tensor, earlier: dict[str, Tensor], **offered: Any
+    ) -> Tensor:
+        return self._as_used(name, super()._score(name, x, lengths, earlier, **offered))
+
+    def _fixed_score(self, name: str) -> Tensor:
+        return self._as_used(name, super()._fixed_score(name))
+
+    def _as_used(self, name: str, score: Tensor) -> Tensor:
+        # In ``_posterior`` this would come after the E-step's leaves, whose gradients would then
+        # no longer be counts. A score of the wrong shape is left for the posterior to report.
+        square = isinstance(score, Tensor) and score.shape[-2:] == (self.num_states,) * 2
+        return _drop_loops(score) if name == "transition" and self._drops_loops and square else score
 
     def _longest(self, scores: dict[str, Tensor]) -> int:
         found = scores["duration"]
@@ -171,6 +189,19 @@ def _refuse_loops(transition: Any, size: int) -> None:
         loops = as_values("transition", transition, (size, size)) * torch.eye(size, device="cpu")
         expected = "0 unless self_transitions=True, since it is the duration that keeps a state"
         require("transition", loops, loops <= 0, expected)
+
+
+def _drop_loops(scores: Tensor) -> Tensor:
+    """``scores``, ``[..., K, K]``, with each row's diagonal shared out over the rest, if any."""
+    scores = scores.to(working_dtype(scores))
+    loops = torch.eye(scores.shape[-1], dtype=torch.bool, device=scores.device)
+    # A NaN, which padding may hold, must spread neither along its row nor into gradients.
+    finite = scores.masked_fill(~scores.isfinite(), -torch.inf)
+    total, rest = (
+        finite_or_zero(logsumexp(part, -1))
+        for part in (finite, finite.masked_fill(loops, -torch.inf))
+    )
+    return (scores + (total - rest)[..., None]).masked_fill(loops, -torch.inf)
 
 
 def _as_duration(duration: Any, size: int, dtype: torch.dtype) -> nn.Module:

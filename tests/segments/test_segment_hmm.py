@@ -90,6 +90,30 @@ def test_a_network_inside_gets_the_likelihoods_gradient(float64):
     assert_close(torch.autograd.grad(model.e_step(x, [9, 4]).surrogate, parameters), expected)
 
 
+def hybrids(**options):
+    hybrid = emissions.Hybrid(4, nn.Linear(2, 4), [0.1, 0.2, 0.3, 0.4])
+    inner = SegmentHMM(2, 2, hybrid, initial=[[1, 0], [1, 0]], transition=STEPS)
+    return HSMM(2, inner, TABLE, **options)
+
+
+@pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.parametrize("frames", [0, 3, 9])
+def test_sgd_counts_for_a_hybrid_what_em_does(backend, censored, frames, float64):
+    model, x = hybrids(right_censored=censored, backend=backend), torch.randn(3, frames, 2)
+    lengths, key = [frames, 0, frames // 2], "emission.emission.frames"
+    found = model.sgd_statistics(x, model.posterior(x, lengths))
+    assert_close(found, {key: model.e_step(x, lengths).statistics[key]})
+    assert found[key].sum().item() == pytest.approx(sum(lengths))
+
+
+def test_sgd_sets_the_priors_of_a_hybrid():
+    model, x = hybrids(), torch.randn(1, 4, 2)
+    model.emission.transition.support[:, 0, 0] = False  # So the labels settle the substates.
+    labels = torch.tensor([[0, 0, 0, 1]])
+    torchseq.fit(model, x, labels=labels, method="sgd", max_epochs=1, progress=False)
+    assert model.emission.emission.priors.tolist() == pytest.approx([2 / 8, 3 / 8, 2 / 8, 1 / 8])
+
+
 def test_what_had_no_counts_is_named():
     model = source()
     starved = model.m_step(model.e_step(torch.tensor(MEANS)[:, None]).statistics)

@@ -198,6 +198,14 @@ class HSMMPosterior(DiscretePosterior):
         both = self._forward()
         return autograd.marginals(*both, self.backend, wanted), self._likelihood(*both)
 
+    def _emission_counts(self) -> Tensor:
+        """How often each score of ``log_emission`` is used, in its shape."""
+        if self._stays.segments is None:
+            return self.smooth().probs
+        flows, _ = self._flows(Wanted(duration=True))
+        counts = flows.duration + flows.closing if self._censored else flows.duration
+        return self._trim(pad(counts, (0, 0, 0, self._stays.segments.shape[2] - counts.shape[2])))
+
     def _best(self, chain: SemiChain) -> tuple[Tensor, Tensor, Tensor]:
         states, starts, score = autograd.BACKENDS[self.backend].viterbi(detached(chain))
         return states, starts, self._checked(score)

@@ -59,6 +59,10 @@ class DiscreteLayer(Layer):
         """The longest segment that the emission may score, or None if it has to score frames."""
         return None
 
+    def _emission_counts(self, posterior: Any) -> Tensor:
+        """How often each of the emission's scores is used, in their shape."""
+        return posterior.smooth().probs
+
     def _draw_states(
         self, prior: Any, count: int, length: int, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor | None]:
@@ -112,7 +116,8 @@ class DiscreteLayer(Layer):
         if not getattr(self.emission, "m_step_under_sgd", False):
             return {}
         with torch.no_grad():
-            return self._statistics("emission", x, posterior.smooth().probs, posterior.lengths)
+            counts = self._emission_counts(posterior)
+            return self._statistics("emission", x, counts, posterior.lengths, under_sgd=True)
 
     @torch.no_grad()
     def initialize(

@@ -154,6 +154,9 @@ class HSMM(MarkovLayer):
             validate=self.validate,
         )
 
+    def _emission_counts(self, posterior: HSMMPosterior) -> Tensor:
+        return posterior._emission_counts()
+
     def _draw_states(
         self, prior: Any, count: int, length: int, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:

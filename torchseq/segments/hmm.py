@@ -83,6 +83,11 @@ class SegmentHMM(Composite):
         """``[K, M, M]``: p(next substate | substate), indexed ``[state, from, to]``."""
         return self.transition.probs
 
+    @property
+    def m_step_under_sgd(self) -> bool:
+        """Whether the emission needs an M-step even under gradient descent."""
+        return getattr(self.emission, "m_step_under_sgd", False)
+
     def forward(
         self,
         x: Tensor,
@@ -108,8 +113,12 @@ class SegmentHMM(Composite):
         lengths: Any = None,
         *,
         e_step_memo: dict[str, Any] | None = None,
+        under_sgd: bool = False,
     ) -> Statistics:
-        """Return the sums that ``m_step`` needs, from each segment's weight, ``[B, T, D, K]``."""
+        """Return the sums that ``m_step`` needs, from each segment's weight, ``[B, T, D, K]``.
+
+        With ``under_sgd`` they are only the emission's, since the optimiser trains the tables.
+        """
         x, lengths = as_batch(x, lengths, False)
         memo = e_step_memo or {}
         with torch.no_grad():
@@ -121,7 +130,8 @@ class SegmentHMM(Composite):
             counts = torch.autograd.grad(segments, leaves, weights, materialize_grads=True)
         statistics: Statistics = {}
         for name, count in zip(_PARTS, counts, strict=True):
-            statistics |= self._statistics(name, x, count, lengths, e_step_memo=memo["inner"])
+            if name == "emission" or not under_sgd:
+                statistics |= self._statistics(name, x, count, lengths, e_step_memo=memo["inner"])
         return statistics
 
     def features(self, frames: Tensor) -> Tensor | None:

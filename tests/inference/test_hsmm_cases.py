@@ -209,6 +209,16 @@ def test_bad_boundaries(labels, message):
         HSMMPosterior(*random_scores(1, 4, 2, 3)).given(labels)
 
 
+def test_log_prob_of_labels_with_boundaries_points_to_segments():
+    posterior = HSMMPosterior(*random_scores(1, 4, 2, 3))
+    labels = torch.tensor([[[0, 1], [0, 0], [0, 1], [1, 1]]])
+    with pytest.raises(ValueError, match=r"shape \[1, 4, 2\]\. .* pass Segments"):
+        posterior.log_prob(labels)
+    agreeing = posterior.given(labels)
+    expected = agreeing.log_likelihood() - posterior.log_likelihood()
+    assert_close(posterior.log_prob(agreeing.viterbi_segments()), expected)
+
+
 def test_other_devices_use_the_torch_backend():
     scores = [part.to("meta").requires_grad_() for part in random_scores(2, 4, 3, 3)]
     posterior = HSMMPosterior(*scores, [4, 2], right_censored=True)

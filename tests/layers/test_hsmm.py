@@ -214,6 +214,18 @@ def test_a_transition_module_with_an_m_step_gets_counts_of_arcs():
     assert_close(found["transition.counts"], torch.tensor([[0.0, 0, 1], [0, 0, 0], [0, 1, 0]]))
 
 
+def test_a_run_beyond_the_limit_points_to_self_transitions():
+    x, options = torch.ones(1, 5), {"labels": torch.zeros(1, 5).long(), "progress": False}
+    models = [
+        HSMM(2, emissions.Poisson(2), [[0.5, 0.5]] * 2, self_transitions=loops)
+        for loops in (False, True)
+    ]
+    with pytest.raises(SequenceError, match=r"too short.*limits on dur.*self_transitions=True"):
+        torchseq.fit(models[0], x, **options)
+    history = torchseq.fit(models[1], x, method="sgd", max_epochs=1, **options)
+    assert math.isfinite(history.log_likelihood[0])
+
+
 def test_one_state():
     model = HSMM(1, None, [[0.25, 0.75]])
     assert model(torch.zeros(3, 3, 1), [1, 2, 3]).exp().tolist() == pytest.approx([1, 0.75, 0])

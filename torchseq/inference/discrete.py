@@ -19,6 +19,9 @@ from torchseq.kernels.random import draw_seeds
 class DiscretePosterior(Posterior):
     """A posterior whose labels are barriers in the emission scores of its ``Chain``."""
 
+    _path_advice = ""
+    """Ends the error about paths of the wrong shape, if ``log_prob`` takes another form too."""
+
     def __init__(self, chain: Chain, frames: int, backend: Backend, validate: bool) -> None:
         self._chain, self._frames, self._validate = chain, frames, validate
         self.lengths = chain.lengths
@@ -103,7 +106,7 @@ class DiscretePosterior(Posterior):
             raise ValueError(
                 f"states must be integers of shape {list(shape)} or [samples, {shape[0]}, "
                 f"{shape[1]}], or boolean sets of shape {[*shape, size]}, got {states.dtype} of "
-                f"shape {list(states.shape)}."
+                f"shape {list(states.shape)}.{self._path_advice}"
             )
         if self._validate:
             # An impossible row's own Viterbi path and samples are all -1.

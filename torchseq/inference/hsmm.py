@@ -53,6 +53,11 @@ class HSMMPosterior(DiscretePosterior):
         backend: The backend that runs, with ``"auto"`` resolved.
     """
 
+    _path_advice = (
+        " For a path with boundaries, pass Segments: given(labels).viterbi_segments() makes them "
+        "from labels [batch, time, 2]."
+    )
+
     def __init__(
         self,
         log_initial: Tensor,

@@ -40,6 +40,6 @@ def require_finite(scores: Tensor) -> None:
                 " No path can produce it: it may be too short for the topology or not fit the "
                 "limits on durations, or those or a zero probability may rule out one of its "
                 "observations or labels. With EM, a pseudocount keeps learned probabilities above "
-                "zero."
+                "zero. In an HSMM, self_transitions=True lets a state last beyond max_duration."
             )
         raise SequenceError(message, row)

@@ -65,3 +65,22 @@ def test_the_semi_markov_crf_learns_from_labels(boundaries):
 def test_an_encoder_of_the_wrong_width_is_named():
     with pytest.raises(ValueError, match=r"encoder \(Linear\) .* \[1, 3, 8\], got \[1, 3, 5\]"):
         crf(nn.Linear(2, 5))(torch.zeros(1, 3, 2))
+
+
+@pytest.mark.parametrize("encoder", [None, nn.Linear(8, 8)])
+def test_a_missing_value_is_named(encoder):
+    model, x = crf(encoder), torch.zeros(2, 6, 8)
+    x[0, 5] = x[1, 4, 2] = math.nan
+    with pytest.raises(torchseq.SequenceError, match=r"x\[1, 4, 2\] is nan, .* no missing values"):
+        model(x, [5, 6])
+    model.validate = False
+    assert model(x, [5, 6]).isnan().tolist() == [False, True]
+
+
+def test_an_encoder_may_fill_in_missing_values():
+    class Filler(nn.Module):
+        def forward(self, x):
+            return x.nan_to_num()
+
+    model = crf(Filler())
+    assert_close(model(torch.full((1, 3, 8), math.nan)), model(torch.zeros(1, 3, 8)))

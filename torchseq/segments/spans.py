@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchseq._core.calling import call, prepare_input
-from torchseq._core.checks import as_batch, check_count
+from torchseq._core.checks import as_batch, check_count, refuse
 from torchseq._core.padding import zero_padding
 
 
@@ -17,6 +17,8 @@ class SpanScorer(nn.Module):
     Those pass through one hidden layer, and a linear score of each frame is added. The scores are
     not normalised: an ``HSMM`` over them is a semi-Markov conditional random field (Sarawagi and
     Cohen, 2004), to be trained with ``objective="conditional"``. Memory is O(B T D hidden).
+
+    It takes no missing values: NaN in ``x`` is an error, unless the encoder fills it in.
 
     Args:
         num_states: K.
@@ -49,7 +51,12 @@ class SpanScorer(nn.Module):
         """
         x, lengths = as_batch(x, lengths, validate)
         longest = min(check_count("max_duration", max_duration), max(x.shape[1], 1))
-        first, last, inside, own = self.frame(self._encode(x, lengths)).split(self._sizes, 2)
+        encoded = self._encode(x, lengths)
+        if validate and x.is_floating_point():
+            # An encoder may fill a gap in, or spread it over frames that are not to blame.
+            bad = zero_padding(~x.isfinite(), lengths) & ~encoded.isfinite().all()
+            refuse("x", x, bad, "finite, since a SpanScorer takes no missing values")
+        first, last, inside, own = self.frame(encoded).split(self._sizes, 2)
         sizes = torch.arange(1, longest + 1, device=x.device)[:, None]
         hidden = (
             first[:, :, None] + _spans(last, longest) + _spans(inside, longest).cumsum(2) / sizes

@@ -98,6 +98,13 @@ def test_a_table_warns_when_stays_pile_up_at_its_end():
         table.m_step({"counts": torch.tensor([[9.0] * 6, [0, 1, 1, 1, 1, 20]])})
 
 
+@pytest.mark.parametrize("kind", [Table, Geometric, ShiftedPoisson, NegativeBinomial])
+def test_the_limits_span_all_states(kind):
+    model = kind(2, [9, 7], min_duration=[4, 3])
+    assert (model.min_duration, model.max_duration) == (3, 9)
+    assert kind(2, 9).min_duration == 1
+
+
 def test_given_values_are_kept_and_the_rest_start_from_data():
     law = NegativeBinomial(1, 60, means=[7.0])
     assert law.needs_data()

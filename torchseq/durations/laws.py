@@ -17,7 +17,7 @@ from torchseq._core.parts import (
     working_dtype,
 )
 from torchseq.durations import family
-from torchseq.durations.limits import Limit, allowed_durations
+from torchseq.durations.limits import Limit, allowed_durations, shortest_stays
 
 _REAL_MASS = 0.01
 
@@ -39,11 +39,16 @@ class Law(Part):
             excess = self.allowed.sum(1).double() / 5
         else:
             values = as_values("means", means, (num_states,))
-            excess = values - self._shortest()
+            excess = values - shortest_stays(self.allowed)
             require("means", values, excess >= 0, "at least min_duration")
         log_excess = excess.log().clamp(min=family.LOG_EXCESS_RANGE[0])
         self._add_parameter("log_excess", log_excess.to(parameter_dtype(means)), means is not None)
         self._may_warn = True
+
+    @property
+    def min_duration(self) -> int:
+        """The shortest stay that any state allows, as ``max_duration`` is the longest."""
+        return int(shortest_stays(self.allowed).min())
 
     @property
     def probs(self) -> Tensor:
@@ -53,7 +58,8 @@ class Law(Part):
     @property
     def means(self) -> Tensor:
         """``[K]``: the mean stay in frames, before the law is cut."""
-        return self._shortest() + self.log_excess.to(working_dtype(self.log_excess)).exp()
+        excess = self.log_excess.to(working_dtype(self.log_excess)).exp()
+        return shortest_stays(self.allowed) + excess
 
     @property
     def cut_mass(self) -> Tensor:
@@ -87,9 +93,6 @@ class Law(Part):
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}, max_duration={self.max_duration}"
-
-    def _shortest(self) -> Tensor:
-        return self.allowed.byte().argmax(1) + 1
 
     def _values(self) -> tuple[Tensor, Tensor]:
         """The log excess and the dispersion, in float64."""

@@ -31,3 +31,8 @@ def allowed_durations(num_states: int, min_duration: Limit, max_duration: Limit)
     require("min_duration", shortest, shortest <= longest, "at most max_duration")
     frames = torch.arange(1, int(longest.max()) + 1, device="cpu")
     return (frames >= shortest[:, None]) & (frames <= longest[:, None])
+
+
+def shortest_stays(allowed: Tensor) -> Tensor:
+    """``[K]``: the fewest frames that ``allowed``, ``[K, D]``, lets each state stay."""
+    return allowed.byte().argmax(1) + 1

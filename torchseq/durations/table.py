@@ -10,7 +10,7 @@ from torchseq._core.checks import require
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.tables import ProbabilityTable, as_probabilities
-from torchseq.durations.limits import Limit, allowed_durations
+from torchseq.durations.limits import Limit, allowed_durations, shortest_stays
 
 # Stays have piled up at the limit if it has this share of them, and twice its neighbour's count,
 # which is this many standard deviations more.
@@ -43,6 +43,11 @@ class Table(ProbabilityTable):
         super().__init__(values, probs is not None, parameter_dtype(probs))
         self.num_states, self.max_duration = allowed.shape
         self._may_warn = probs is None
+
+    @property
+    def min_duration(self) -> int:
+        """The shortest stay that any state allows, as ``max_duration`` is the longest."""
+        return int(shortest_stays(self.allowed).min())
 
     def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
         """Normalise the counts, ``[K, D]``, and return a mask of the states that had none."""

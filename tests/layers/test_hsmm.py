@@ -288,6 +288,38 @@ def test_training_warns_once_when_real_mass_is_cut(method):
     assert [w.category for w in caught].count(TrainingWarning) == 1
 
 
+def long_stays():
+    emission = emissions.Gaussian(3, 1, means=[[0.0], [3.0], [6.0]])
+    truth = HSMM(3, emission, durations.ShiftedPoisson(3, 60, means=[8, 15, 25]))
+    return truth.sample(20, 300).observations
+
+
+@pytest.mark.parametrize("method", ["em", "sgd"])
+def test_training_warns_once_of_a_table_that_is_too_short(method):
+    model = HSMM(3, emissions.Gaussian(3, 1), durations.Table(3, 20))
+    with pytest.warns(TrainingWarning) as caught:
+        torchseq.fit(model, long_stays(), method=method, progress=False)
+    [message] = [str(w.message) for w in caught if w.category is TrainingWarning]
+    assert f"states [{model.emission.means.argmax()}] pile up" in message
+
+
+@pytest.mark.parametrize("method", ["em", "sgd"])
+@pytest.mark.parametrize("arguments", [(60,), (20, [[0.05] * 20] * 3)], ids=["ample", "given"])
+def test_an_ample_or_given_table_is_not_warned_of(method, arguments):
+    model = HSMM(3, emissions.Gaussian(3, 1), durations.Table(3, *arguments))
+    torchseq.fit(model, long_stays(), method=method, progress=False)
+
+
+@pytest.mark.parametrize("method", ["em", "sgd"])
+def test_neither_few_durations_nor_censored_stays_are_a_pile(method):
+    states = (torch.arange(34) >= 4).long().expand(8, -1)
+    model = HSMM(2, emissions.Gaussian(2, 1), durations.Table(2, [4, 40]), topology="left_to_right")
+    x = (5 * states + torch.randn(8, 34))[..., None]
+    torchseq.fit(model, x, labels=states, method=method, lr=0.1, progress=False)
+    assert model.duration_probs[0, 3] > 0.9
+    assert model.duration_probs[1, -1] > 2 / 40
+
+
 def test_a_cut_that_training_mends_is_not_warned_of():
     x = (torch.arange(90) // 5 % 2 * 5 + torch.randn(4, 90))[..., None]
     model = HSMM(2, emissions.Gaussian(2, 1), durations.ShiftedPoisson(2, 16, [14, 14]))

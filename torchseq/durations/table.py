@@ -12,16 +12,18 @@ from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.tables import ProbabilityTable, as_probabilities
 from torchseq.durations.limits import Limit, allowed_durations, shortest_stays
 
-# Stays have piled up at the limit if it has this share of them, and twice its neighbour's count,
-# which is this many standard deviations more.
-_PILE_SHARE, _PILE_DEVIATIONS = 0.1, 3.5
+# Stays have piled up at the last of n durations if its probability is over _PILE / (n - _SLACK).
+# A fixed share would also catch a table that is still near its even start. The slack spares short
+# tables, whose limit is usually meant: up to four durations, no probability is enough.
+_PILE, _SLACK = 1.5, 3
 
 
 class Table(ProbabilityTable):
     """A free probability for each state and duration.
 
     It needs many stays of each state. With few, give EM a pseudocount or use a parametric law.
-    Unless ``probs`` is given, an M-step warns, once, if stays pile up at ``max_duration``.
+    Unless ``probs`` is given, it warns, once, if training ends with stays piled up at
+    ``max_duration``, in a state that has more than four durations.
 
     Args:
         num_states: K.
@@ -51,16 +53,22 @@ class Table(ProbabilityTable):
 
     def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
         """Normalise the counts, ``[K, D]``, and return a mask of the states that had none."""
-        if self._may_warn and self.logits.requires_grad and not self.needs_data():
-            self._warn_of_piles(statistics["counts"])
-        return super().m_step(statistics, pseudocount)
+        started = not self.needs_data()
+        starved = super().m_step(statistics, pseudocount)
+        if started:
+            self._review()
+        return starved
 
-    def _warn_of_piles(self, counts: Tensor) -> None:
-        last = self.allowed.cumsum(1).argmax(1, keepdim=True)
-        top, before = counts.gather(1, torch.cat([last, (last - 1).clamp(min=0)], 1)).unbind(1)
-        piled = (top > _PILE_SHARE * counts.sum(1)) & (top > 2 * before)
-        piled &= top - before > _PILE_DEVIATIONS * (top + before).sqrt()
-        if states := (piled & (self.allowed.sum(1) > 2)).nonzero()[:, 0].tolist():
+    @torch.no_grad()
+    def _review(self) -> None:
+        if self._under_training or not self._may_warn or self._is_frozen("logits"):
+            return
+        last, choices = self.allowed.cumsum(1).argmax(1, keepdim=True), self.allowed.sum(1)
+        tail = self.probs.gather(1, (last - torch.arange(3, device=last.device)).clamp(min=0))
+        # Censored stays spread evenly over the durations that no stay was seen to reach.
+        level = tail.isclose(tail[:, :1], rtol=1e-3).all(1)
+        piled = (tail[:, 0] * (choices - _SLACK) > _PILE) & ~level
+        if states := piled.nonzero()[:, 0].tolist():
             self._may_warn = False
             warnings.warn(
                 f"The stays of states {states} pile up at max_duration, which probably cuts off "

@@ -126,8 +126,9 @@ class HSMM(MarkovLayer):
     def _as_used(self, name: str, score: Tensor) -> Tensor:
         # In ``_posterior`` this would come after the E-step's leaves, whose gradients would then
         # no longer be counts. A score of the wrong shape is left for the posterior to report.
-        square = isinstance(score, Tensor) and score.shape[-2:] == (self.num_states,) * 2
-        return _drop_loops(score) if name == "transition" and self._drops_loops and square else score
+        if name != "transition" or not self._drops_loops or not isinstance(score, Tensor):
+            return score
+        return _drop_loops(score) if score.shape[-2:] == (self.num_states,) * 2 else score
 
     def _longest(self, scores: dict[str, Tensor]) -> int:
         found = scores["duration"]

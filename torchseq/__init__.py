@@ -1,11 +1,11 @@
-"""Hidden Markov and semi-Markov layers for PyTorch, trained by EM or SGD."""
+"""HMM, HSMM and linear-Gaussian layers for PyTorch, trained by EM or SGD."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchseq import durations, emissions, inference, layers, segments
 from torchseq._core.errors import SequenceError, TrainingWarning
-from torchseq.layers import HMM, HSMM
+from torchseq.layers import HMM, HSMM, LinearGaussianSSM, StructuredVAE
 
 if TYPE_CHECKING:
     from torchseq import data, plot, training
@@ -16,7 +16,9 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "HSMM",
+    "LinearGaussianSSM",
     "SequenceError",
+    "StructuredVAE",
     "TrainingWarning",
     "data",
     "durations",

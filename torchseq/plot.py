@@ -1,5 +1,7 @@
 """Pictures of models and their posteriors. Each function draws on ``ax``, or on a new figure."""
 
+import statistics
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-__all__ = ["durations", "posteriors", "transitions"]
+__all__ = ["bands", "durations", "posteriors", "transitions"]
 
 
 def transitions(matrix: Any, *, ax: Axes | None = None) -> Axes:
@@ -41,6 +43,56 @@ def durations(probs: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def bands(
+    mean: Any,
+    cov: Any,
+    *,
+    coverage: float = 0.95,
+    times: Any = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each component of one sequence's Gaussians as a line within a band.
+
+    Args:
+        mean: ``[T, n]``, or ``[T]`` for one component.
+        cov: ``[T, n, n]``, or variances shaped like ``mean``.
+        coverage: The probability within the band.
+        times: ``[T]``, for the horizontal axis. By default it counts frames.
+        labels: For the legend, one for each component.
+        ax: Where to draw.
+    """
+    if not 0 < coverage < 1:
+        raise ValueError(f"coverage must be between 0 and 1, got {coverage}.")
+    mean, cov = torch.as_tensor(mean), torch.as_tensor(cov)
+    if mean.dim() == 2 and cov.shape == (*mean.shape, mean.shape[1]):
+        cov = cov.diagonal(0, 1, 2)
+    if cov.shape != mean.shape or mean.dim() not in (1, 2):
+        raise ValueError(
+            "mean and cov must have shapes [time, n] and [time, n, n], or both [time, n] or "
+            f"[time], got {list(mean.shape)} and {list(cov.shape)}."
+        )
+    centres, variances = (
+        _as_array("mean", part.unsqueeze(1).flatten(1), "", 2).T for part in (mean, cov)
+    )
+    if labels is not None and len(labels) != len(centres):
+        raise ValueError(f"There are {len(centres)} components, but {len(labels)} labels.")
+    reach, ax = statistics.NormalDist().inv_cdf((1 + coverage) / 2), ax or _new_axes()
+    if times is None:
+        times = np.arange(len(mean))
+        ax.set(xlabel="frame")
+    for index, (centre, half) in enumerate(zip(centres, reach * np.sqrt(variances), strict=True)):
+        [line] = ax.plot(
+            times, centre, linewidth=1.2, label=labels[index] if labels else str(index)
+        )
+        ax.fill_between(
+            times, centre - half, centre + half, color=line.get_color(), alpha=0.25, lw=0
+        )
+    if labels or 1 < len(centres) <= 10:
+        ax.legend(title=None if labels else "component")
+    return ax
+
+
 def _new_axes() -> Axes:
     from matplotlib import pyplot
 
@@ -48,7 +100,7 @@ def _new_axes() -> Axes:
 
 
 def _as_array(name: str, value: Any, shape: str, rank: int) -> np.ndarray:
-    array = torch.as_tensor(value).detach().cpu().float().numpy()
+    array = torch.as_tensor(value).detach().cpu().double().numpy()
     if array.ndim != rank:
         raise ValueError(f"{name} must have shape {shape}, got {list(array.shape)}.")
     return array

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchseq
-from torchseq import HMM, HSMM, durations, emissions, segments
+from torchseq import HMM, HSMM, LinearGaussianSSM, StructuredVAE, durations, emissions, segments
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 FOLDER = Path(__file__).parent
@@ -59,7 +59,52 @@ def semi_markov_cases():
     }
 
 
-STATE_DICTS = {"state_dicts.pt": cases, "hsmm_state_dicts.pt": semi_markov_cases}
+class Encoder(nn.Linear):
+    def forward(self, x):
+        return torch.ones_like(x), super().forward(x)
+
+
+class Decoder(nn.Linear):
+    def forward(self, states):
+        return torch.distributions.Normal(super().forward(states), 1.0)
+
+
+def gaussian_cases():
+    wave, ssm = waves(), LinearGaussianSSM
+    driven = {"observations": wave[..., :1], "inputs": wave[..., 1:]}
+    return {
+        **{
+            form: (ssm(3, 2, transition_noise=form, emission_noise=form), wave)
+            for form in ("full", "diagonal", "scaled")
+        },
+        "inputs": (ssm(2, 1, input_dim=1), driven),
+        "network": (ssm(2, 2, emission_offset=nn.Linear(2, 2)), wave),
+        "local level": (ssm.local_level(2), wave),
+        "local trend": (ssm.local_trend(3), wave[..., 0]),
+        "constant velocity": (ssm.constant_velocity(2), wave),
+        "autoregression": (ssm.autoregression(2, 2), wave),
+        "least squares": (ssm.recursive_least_squares(1), driven),
+        "autoencoder": (StructuredVAE(2, Encoder(2, 2), Decoder(2, 2)), wave),
+    }
+
+
+STATE_DICTS = {
+    "state_dicts.pt": cases,
+    "hsmm_state_dicts.pt": semi_markov_cases,
+    "gaussian_state_dicts.pt": gaussian_cases,
+}
+
+
+def unpack(data):
+    """The observations of a case, and the keywords that go with them."""
+    return (
+        (data["observations"], {"inputs": data["inputs"]}) if isinstance(data, dict) else (data, {})
+    )
+
+
+def scores(model, data):
+    x, options = unpack(data)
+    return model.posterior(x, **options).log_likelihood().tolist()
 
 
 def save(folder):
@@ -68,9 +113,10 @@ def save(folder):
         if (folder / file).exists():
             continue
         saved = {}
-        for name, (model, x) in make().items():
-            torchseq.fit(model, x, max_epochs=2, progress=False)
-            saved[name] = {"state": model.state_dict(), "scores": model(x).tolist()}
+        for name, (model, data) in make().items():
+            (x, options), method = unpack(data), "sgd" if name == "autoencoder" else "em"
+            torchseq.fit(model, x, method=method, max_epochs=2, progress=False, **options)
+            saved[name] = {"state": model.state_dict(), "scores": scores(model, data)}
         torch.save(saved, folder / file)
     for method, options in TRAINING.items():
         if (folder / f"{method}.ckpt").exists():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchseq
-from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases
+from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases, scores
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 each_version = pytest.mark.parametrize("version", range(1, CHECKPOINT_FORMAT + 1))
@@ -18,7 +18,7 @@ def test_state_dicts(version, file):
     for name, entry in saved.items():
         model, x = fresh[name]
         model.load_state_dict(entry["state"])
-        assert model(x).tolist() == pytest.approx(entry["scores"], rel=1e-4), name
+        assert scores(model, x) == pytest.approx(entry["scores"], rel=1e-4), name
 
 
 @each_version

@@ -15,6 +15,13 @@ LENGTHS = [9, 0, 4, 1]
 
 
 class LayerContract:
+    em_options = ({}, {"pseudocount": 2.0}, {"viterbi": True, "pseudocount": 0.1})
+    """The settings under which EM's objective cannot fall."""
+
+    def pytest_generate_tests(self, metafunc):
+        if metafunc.function.__name__ == "test_em_never_lowers_its_objective":
+            metafunc.parametrize("options", self.em_options)
+
     def build(self, backend="auto"):
         """A small layer over real-valued frames, with random values, whose parts have M-steps."""
         raise NotImplementedError
@@ -87,9 +94,6 @@ class LayerContract:
         torch.testing.assert_close(results[1], results[0], rtol=1e-9, atol=1e-9)
         torch.testing.assert_close(results[2], results[0], rtol=1e-9, atol=1e-9)
 
-    @pytest.mark.parametrize(
-        "options", [{}, {"pseudocount": 2.0}, {"viterbi": True, "pseudocount": 0.1}]
-    )
     def test_em_never_lowers_its_objective(self, options, float64):
         x = self.build().sample(8, 60).observations
         x[torch.rand_like(x) < 0.1] = math.nan

@@ -18,7 +18,8 @@ def _signature(function: Callable[..., Any], bound: bool) -> Mapping[str, inspec
         return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
 
 
-def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
+def arguments_of(function: Any) -> Mapping[str, inspect.Parameter]:
+    """What a function, or a module's ``forward``, takes."""
     if isinstance(function, nn.Module):
         function = getattr(function, "_orig_mod", function).forward  # See through torch.compile.
     bound = inspect.ismethod(function)
@@ -27,12 +28,12 @@ def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
 
 def takes_input(module: nn.Module) -> bool:
     """Whether the module's ``forward`` has any argument."""
-    return bool(_arguments(module))
+    return bool(arguments_of(module))
 
 
 def call(function: Any, *args: Any, **offered: Any) -> Any:
     """Call a function or module with ``args``, and with those of ``offered`` that it names."""
-    names = _arguments(function)
+    names = arguments_of(function)
     return function(*args, **{name: value for name, value in offered.items() if name in names})
 
 
@@ -65,7 +66,7 @@ def frame_scores(
     if longest is not None:
         forms["[batch, time, duration, states]"] = [*x.shape[:2], longest, num_states]
         offered["max_duration"] = longest
-    elif (own := _arguments(module).get("max_duration")) and own.default is own.empty:
+    elif (own := arguments_of(module).get("max_duration")) and own.default is own.empty:
         raise TypeError(
             f"The {role} ({type(module).__name__}) scores segments, so it must be the emission of "
             "an HSMM."

@@ -26,11 +26,18 @@ class Part(nn.Module):
         self._placeholders: dict[str, Tensor] = {}
         self._was_below_floor = False
         self._under_training = False
+        self._starts_while_frozen = False
 
     def _add_parameter(self, name: str, value: Tensor, given: bool) -> None:
         self.register_parameter(name, nn.Parameter(value))
-        if not given and not value.is_meta:
-            self._placeholders[name] = value.detach().clone()
+        if not given:
+            self._await_data(name)
+
+    def _await_data(self, *names: str) -> None:
+        """Say that the present values of some parameters only hold a place."""
+        for name in names:
+            if not (value := getattr(self, name)).is_meta:
+                self._placeholders[name] = value.detach().clone()
 
     def _is_frozen(self, name: str) -> bool:
         return not getattr(self, name).requires_grad
@@ -38,7 +45,7 @@ class Part(nn.Module):
     def _is_unset(self, name: str) -> bool:
         # Comparing values notices every way of setting them, ``.data`` and optimisers included.
         parameter, placeholder = getattr(self, name), self._placeholders.get(name)
-        if placeholder is None or self._is_frozen(name):
+        if placeholder is None or (self._is_frozen(name) and not self._starts_while_frozen):
             return False
         return torch.equal(parameter, placeholder.to(parameter))
 
@@ -68,8 +75,7 @@ class Part(nn.Module):
             if prefix + name in state_dict:
                 del self._placeholders[name]
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        for name in metadata.get("unset", ()):
-            self._placeholders[name] = getattr(self, name).detach().clone()
+        self._await_data(*metadata.get("unset", ()))
 
 
 def note_unset(module: nn.Module, state_dict: Any) -> None:
@@ -80,7 +86,7 @@ def note_unset(module: nn.Module, state_dict: Any) -> None:
 
 
 def was_below_floor(module: nn.Module) -> bool:
-    """Whether the last M-step had to lift a value up to its floor, at a cost in likelihood."""
+    """Whether the last M-step had to lift a value up to its floor, which may cost likelihood."""
     return any(part._was_below_floor for part in module.modules() if isinstance(part, Part))
 
 

@@ -1,5 +1,8 @@
 """Random numbers from a generator that may live on another device than the result."""
 
+import contextlib
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -15,6 +18,21 @@ def draw_seed(generator: torch.Generator | None) -> int:
     """A seed for a library with a generator of its own."""
     device = source_device(torch.device("cpu"), generator)
     return int(torch.randint(2**31 - 1, (), generator=generator, device=device))
+
+
+@contextlib.contextmanager
+def seeded(generator: torch.Generator | None, device: torch.device) -> Iterator[None]:
+    """Have torch's own generators follow ``generator`` for a while, if there is one."""
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus, enabled=generator is not None):
+        if generator is not None:
+            seed = draw_seed(generator)
+            for own in (
+                torch.default_generator,
+                *(torch.cuda.default_generators[g.index] for g in gpus),
+            ):
+                own.manual_seed(seed)
+        yield
 
 
 def draw_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:

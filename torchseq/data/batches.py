@@ -14,6 +14,8 @@ from torch.nn.utils.rnn import pad_sequence
 from torchseq._core.checks import as_batch, as_tensor
 from torchseq._core.errors import TrainingWarning
 
+_EXTRAS = ("labels", "inputs")
+
 
 @dataclasses.dataclass
 class Batch:
@@ -24,12 +26,14 @@ class Batch:
         lengths: ``[B]``.
         labels: Integer states ``[B, T]``, boolean sets of allowed states ``[B, T, K]``, or None.
         names: What errors and predictions call each sequence, or None.
+        inputs: ``[B, T, ...]`` for a model that takes inputs, or None.
     """
 
     observations: Tensor
     lengths: Tensor
     labels: Tensor | None = None
     names: Sequence[str] | None = None
+    inputs: Tensor | None = None
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
         """Return the batch on another device."""
@@ -42,6 +46,11 @@ class Batch:
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
         tensors = {name: function(v) for name, v in vars(self).items() if isinstance(v, Tensor)}
         return dataclasses.replace(self, **tensors)  # type: ignore[arg-type]
+
+
+def options_of(batch: Batch) -> dict[str, Any]:
+    """The keywords, other than labels, that every query about ``batch`` takes."""
+    return {} if batch.inputs is None else {"inputs": batch.inputs}
 
 
 def read_batch(batch: Any) -> Batch:
@@ -69,9 +78,10 @@ def read_batch(batch: Any) -> Batch:
     else:
         fields = {"observations": batch}
     x, lengths = as_batch(fields["observations"], fields.get("lengths"), False)
-    labels = fields.get("labels")
-    labels = None if labels is None else as_tensor("labels", labels)
-    return Batch(x, lengths, labels, fields.get("names"))
+    labels, inputs = (
+        None if fields.get(key) is None else as_tensor(key, fields[key]) for key in _EXTRAS
+    )
+    return Batch(x, lengths, labels, fields.get("names"), inputs)
 
 
 def _doubt_classes(fields: dict[str, Any]) -> None:
@@ -95,7 +105,7 @@ def _require_observations(what: str, fields: Mapping[str, Any]) -> None:
 
 
 def read_item(item: Any) -> dict[str, Any]:
-    """The ``observations``, and any ``labels`` and ``name``, of one sequence."""
+    """The ``observations``, and any ``labels``, ``inputs`` and ``name``, of one sequence."""
     if isinstance(item, Mapping):
         _require_observations("A sequence", item)
         return dict(item)
@@ -113,8 +123,8 @@ def collate(sequences: Iterable[Any]) -> Batch:
 
     Args:
         sequences: Each is an array ``[T, ...]``, a tuple of that and its labels, or a mapping with
-            ``"observations"`` and optionally ``"labels"`` and ``"name"``. Labels are integer
-            states ``[T]`` or boolean sets ``[T, K]``.
+            ``"observations"`` and optionally ``"labels"``, ``"inputs"`` and ``"name"``. Labels are
+            integer states ``[T]`` or boolean sets ``[T, K]``.
 
     Returns:
         A batch with ``observations`` of shape ``[B, T, ...]``, padded with 0.
@@ -124,14 +134,15 @@ def collate(sequences: Iterable[Any]) -> Batch:
         raise ValueError("There are no sequences.")
     names = [str(item.get("name", index)) for index, item in enumerate(items)]
     observations, lengths = _pad("observations", items, names)
-    labels = None
-    if any(item.get("labels") is not None for item in items):
-        labels, counts = _pad("labels", items, names)
-        for name, length, count in zip(names, lengths, counts, strict=True):
-            if length != count:
-                raise ValueError(f"Sequence {name} has {length} frames but {count} labels.")
+    extras = {}
+    for key in _EXTRAS:
+        if any(item.get(key) is not None for item in items):
+            extras[key], counts = _pad(key, items, names)
+            for name, length, count in zip(names, lengths, counts, strict=True):
+                if length != count:
+                    raise ValueError(f"Sequence {name} has {length} frames but {count} {key}.")
     named = any("name" in item for item in items)
-    return Batch(observations, torch.tensor(lengths), labels, names if named else None)
+    return Batch(observations, torch.tensor(lengths), names=names if named else None, **extras)
 
 
 def _pad(key: str, items: list[dict[str, Any]], names: list[str]) -> tuple[Tensor, list[int]]:
@@ -155,9 +166,13 @@ def _pad(key: str, items: list[dict[str, Any]], names: list[str]) -> tuple[Tenso
 
 def _as_row(name: str, value: Any) -> Tensor:
     if value is None:
+        advice = (
+            " To leave frames unlabelled, give boolean sets of states, with every state allowed at "
+            "those frames."
+        )
         raise ValueError(
-            f"{name} are missing, though other sequences have them. To leave frames unlabelled, "
-            "give boolean sets of states, with every state allowed at those frames."
+            f"{name} are missing, though other sequences have them."
+            + advice * name.startswith("The labels")
         )
     if not isinstance(value, Tensor | np.ndarray):
         try:

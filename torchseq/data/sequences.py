@@ -15,6 +15,7 @@ class Sequences(Dataset[dict[str, Any]]):
         sequences: A list or dataset of what ``collate`` takes, such as arrays ``[T, ...]``.
         labels: For each, integer states ``[T]`` or boolean sets of allowed states ``[T, K]``.
         names: What errors and predictions call each. By default that is its index.
+        inputs: For each, ``[T, ...]``, if the model takes inputs.
     """
 
     def __init__(
@@ -22,13 +23,23 @@ class Sequences(Dataset[dict[str, Any]]):
         sequences: Any,
         labels: Sequence[Any] | None = None,
         names: Sequence[str] | None = None,
+        *,
+        inputs: Sequence[Any] | None = None,
     ) -> None:
-        for argument, values in (("labels", labels), ("names", names)):
+        if hasattr(labels, "_fields"):
+            raise TypeError(
+                f"labels must have an entry for each frame, got {type(labels).__name__}. For "
+                "segments, give each frame its state and then 1 if one begins there, or else 0."
+            )
+        for argument, values in (("labels", labels), ("names", names), ("inputs", inputs)):
             if values is not None and len(values) != len(sequences):
                 raise ValueError(
                     f"There are {len(sequences)} sequences, but {argument} has {len(values)} items."
                 )
-        self._sequences, self._labels, self._names = sequences, labels, names
+        self._sequences, self._extras = (
+            sequences,
+            {"labels": labels, "name": names, "inputs": inputs},
+        )
 
     def __len__(self) -> int:
         return len(self._sequences)
@@ -38,8 +49,6 @@ class Sequences(Dataset[dict[str, Any]]):
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         item = {"name": str(index), **read_item(self._sequences[index])}
-        if self._labels is not None:
-            item["labels"] = self._labels[index]
-        if self._names is not None:
-            item["name"] = self._names[index]
-        return item
+        return item | {
+            key: values[index] for key, values in self._extras.items() if values is not None
+        }

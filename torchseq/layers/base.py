@@ -36,8 +36,9 @@ class Layer(Composite, ABC):
     """A model with a hidden state over time.
 
     Every query takes observations ``x`` of shape ``[B, T, ...]``, ``lengths`` of shape ``[B]`` or
-    None, and the keywords of the family's ``posterior``, such as ``labels``. Each runs the model
-    anew: for several queries about one batch, call ``posterior`` once.
+    None, and the keywords of the family's ``posterior``, such as ``labels`` or ``inputs``. Each
+    runs the model anew: for several queries about one batch, call ``posterior`` once. The shapes
+    below are for K discrete states; ``KalmanPosterior`` gives those for continuous ones.
 
     A layer's *parts* are its direct submodules. One with an ``m_step`` method has a closed form.
     """
@@ -113,6 +114,10 @@ class Layer(Composite, ABC):
         self, x: Tensor, lengths: Any = None, *, labels: Any = None, viterbi: bool = False
     ) -> Expectation:
         """Return one batch's statistics: over the posterior, or with ``viterbi`` its best path."""
+
+    def _marginal(self, x: Tensor, posterior: Posterior) -> Tensor:
+        """What ``log_likelihood`` gives, for an ``x`` whose posterior is at hand."""
+        return posterior.log_likelihood()
 
     def sgd_statistics(self, x: Tensor, posterior: Posterior) -> Statistics:
         """Return the statistics of the parts that need an M-step even under gradient descent."""

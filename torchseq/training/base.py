@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import SequenceError, TrainingWarning
 from torchseq._core.parts import Statistics, add_statistics, note_unset, widen
-from torchseq.data.batches import Batch, read_batch
+from torchseq.data.batches import Batch, options_of, read_batch
 from torchseq.inference import Paths, Posterior
 from torchseq.inference.labels import has_flags
 from torchseq.layers import Layer
@@ -189,15 +189,15 @@ class Training(LightningModule):
         self._evaluate("test", self._read(batch), batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Paths:
-        """Return the best ``states``, ``[B, T]``, and their ``score``. Labels are not used."""
+        """Return the best ``states``, ``[B, T, ...]``, and their ``score``. Labels are unused."""
         batch = read_batch(batch)
         with naming_sequences(batch, batch_idx):
-            return self.model.viterbi(batch.observations, batch.lengths)
+            return self.model.viterbi(batch.observations, batch.lengths, **options_of(batch))
 
     def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
         with naming_sequences(batch, batch_idx):
-            posterior = self.model.posterior(batch.observations, batch.lengths)
-            scores, _ = objectives.evaluate(self.objective, posterior, batch.labels)
+            posterior = self.model.posterior(batch.observations, batch.lengths, **options_of(batch))
+            scores, _ = objectives.evaluate(self.objective, self.model, batch, posterior)
         try:
             require_finite(scores)
         except SequenceError as error:

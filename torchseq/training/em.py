@@ -9,13 +9,13 @@ from torch import Tensor
 from torchseq._core.checks import check_non_negative
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics, reopen, was_below_floor
-from torchseq.data import Batch
+from torchseq.data.batches import Batch, options_of
 from torchseq.layers import Layer
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
 
 
 class EM(Training):
-    """Baum-Welch (Baum et al., 1970): gathers statistics over an epoch, then takes one M-step.
+    """Expectation-maximisation: gathers statistics over an epoch, then takes one M-step.
 
     The result does not depend on how the data is batched. Labels in a batch restrict its paths.
     Parameters with no closed form take one gradient step a batch on the expected log-likelihood.
@@ -31,7 +31,7 @@ class EM(Training):
         lr: Its learning rate. By default 0.01, or the given optimiser's own.
         scheduler: Builds a learning-rate scheduler from the optimiser.
         scheduler_interval: Whether it steps each ``"epoch"`` or each ``"step"``.
-        pictures: Whether to draw transitions and posteriors in TensorBoard.
+        pictures: Whether to draw the model and a posterior in TensorBoard.
     """
 
     def __init__(
@@ -79,7 +79,11 @@ class EM(Training):
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
         statistics, scores, surrogate = self.model.e_step(
-            batch.observations, batch.lengths, labels=batch.labels, viterbi=self.viterbi
+            batch.observations,
+            batch.lengths,
+            labels=batch.labels,
+            viterbi=self.viterbi,
+            **options_of(batch),
         )
         return scores, surrogate + 0 * self._idle, statistics
 
@@ -92,7 +96,7 @@ class EM(Training):
                 "counts",
                 f"No counts reached {', '.join(starved)} in epoch {self.current_epoch}, so the old "
                 "values were kept. The model may have more states or mixture components than the "
-                "data needs, or a poor start.",
+                "data needs, or a poor start, or the data may never show them.",
             )
         change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
         # Neither a floor nor a gradient step promises that the objective rises.

@@ -15,7 +15,7 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from torchseq._core.checks import check_choice, check_count
 from torchseq._core.files import newest_checkpoint
-from torchseq._core.sampling import draw_seed
+from torchseq._core.sampling import seeded
 from torchseq.data import Batch
 from torchseq.layers import Layer
 from torchseq.training.em import EM
@@ -32,6 +32,7 @@ def fit(
     max_epochs: int = 100,
     lengths: Any = None,
     labels: Any = None,
+    inputs: Any = None,
     validation: Any = None,
     batch_size: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
@@ -51,6 +52,8 @@ def fit(
         max_epochs: The most passes over the data. EM stops sooner if it converges.
         lengths: ``[B]``, if ``data`` is one padded array.
         labels: For each sequence, integer states ``[T]`` or boolean sets of states ``[T, K]``.
+        inputs: For each sequence, ``[T, ...]``, if the model takes inputs. A sequence may also
+            bring its own, as a dict with ``"observations"`` and ``"inputs"``.
         validation: Held-out data, in any form that ``data`` takes.
         batch_size: Sequences in a batch. By default 32, or whatever is fastest where the result
             does not depend on it.
@@ -71,10 +74,10 @@ def fit(
     module = (EM if method == "em" else SGD)(model, **options)
     stochastic = method == "sgd" or bool(model.gradient_parameters())
     if lengths is not None:
-        data, labels = Batch(data, lengths, labels), None
-    train = as_loader("data", data, labels, batch_size, stochastic)
+        data, labels, inputs = Batch(data, lengths, labels, inputs=inputs), None, None
+    train = as_loader("data", data, batch_size, stochastic, labels, inputs)
     if validation is not None:
-        validation = as_loader("validation", validation, None, batch_size, False)
+        validation = as_loader("validation", validation, batch_size, False)
     device = next(model.parameters(), torch.empty(0)).device
     checkpoint: Any = resume
     if resume is not None and not os.path.isfile(resume):
@@ -97,7 +100,7 @@ def fit(
         "num_sanity_val_steps": 0,
         **(trainer_options or {}),
     }
-    with quiet_lightning(), _seeded(generator, device), _lent(model, device):
+    with quiet_lightning(), seeded(generator, device), _lent(model, device):
         Trainer(**settings).fit(module, train, validation, ckpt_path=checkpoint, weights_only=True)
     return module.history
 
@@ -117,20 +120,6 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-@contextlib.contextmanager
-def _seeded(generator: torch.Generator | None, device: torch.device) -> Iterator[None]:
-    gpus = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(gpus, enabled=generator is not None):
-        if generator is not None:
-            seed = draw_seed(generator)
-            for own in (
-                torch.default_generator,
-                *(torch.cuda.default_generators[g.index] for g in gpus),
-            ):
-                own.manual_seed(seed)
-        yield
 
 
 @contextlib.contextmanager

@@ -16,11 +16,17 @@ _PADDED_FRAMES = 1 << 15
 
 
 def as_loader(
-    name: str, data: Any, labels: Sequence[Any] | None, batch_size: int | None, stochastic: bool
+    name: str,
+    data: Any,
+    batch_size: int | None,
+    stochastic: bool,
+    labels: Sequence[Any] | None = None,
+    inputs: Sequence[Any] | None = None,
 ) -> Any:
     """A loader over ``data``. It shuffles if training is ``stochastic``."""
-    if isinstance(data, DataLoader | IterableDataset) and labels is not None:
-        raise ValueError(f"{name} is a {type(data).__name__}, so labels must come in its items.")
+    for key, extra in (("labels", labels), ("inputs", inputs)):
+        if isinstance(data, DataLoader | IterableDataset | Batch) and extra is not None:
+            raise ValueError(f"{name} is a {type(data).__name__}, so {key} must come in its items.")
     if isinstance(data, DataLoader):
         return data
     if isinstance(data, IterableDataset):
@@ -30,7 +36,7 @@ def as_loader(
     elif isinstance(data, Iterator):
         data = list(data)
     _check_collection(name, data)
-    sequences = Sequences(data, labels)
+    sequences = Sequences(data, labels, inputs=inputs)
     if stochastic or batch_size is not None or not isinstance(data, Sequence | Tensor | np.ndarray):
         return DataLoader(
             sequences, batch_size or _BATCH_SIZE, shuffle=stochastic, collate_fn=collate
@@ -65,6 +71,7 @@ def _unpad(batch: Batch) -> list[dict[str, Any]]:
         {
             "observations": batch.observations[row, :length],
             "labels": None if batch.labels is None else batch.labels[row, :length],
+            "inputs": None if batch.inputs is None else batch.inputs[row, :length],
             "name": row if batch.names is None else batch.names[row],
         }
         for row, length in enumerate(batch.lengths.tolist())

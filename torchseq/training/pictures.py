@@ -7,20 +7,22 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchseq.data.batches import read_batch
+from torchseq.data.batches import options_of, read_batch
+from torchseq.inference import Gaussians
 
 _MOST_FRAMES = 1000
+_MOST_COMPONENTS = 6
 
 
 class Pictures(Callback):
-    """Draws the transitions, any durations, and one training sequence's posteriors.
+    """Draws one training sequence's posteriors, and a discrete model's transitions and durations.
 
     It does so after epochs 1, 2, 4, 8, ... and at the end, since a picture can take far longer
     than an epoch.
     """
 
     def __init__(self) -> None:
-        self._example: torch.Tensor | None = None
+        self._example: dict[str, torch.Tensor] | None = None
         self._drawn_at = -1
 
     def on_train_batch_start(
@@ -30,7 +32,10 @@ class Pictures(Callback):
             batch = read_batch(batch)
             row = int(batch.lengths.argmax())
             if batch.lengths[row] > 0:
-                self._example = batch.observations[row, None, : batch.lengths[row]].clone()
+                whole = {"x": batch.observations, **options_of(batch)}
+                self._example = {
+                    k: v[row, None, : batch.lengths[row]].clone() for k, v in whole.items()
+                }
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (trainer.current_epoch + 1).bit_count() == 1:
@@ -63,14 +68,22 @@ def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
     return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
 
 
-def _figures(model: Any, x: torch.Tensor) -> dict[str, Any]:
+def _figures(model: Any, example: dict[str, torch.Tensor]) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
     from torchseq import plot
 
-    posterior = model.posterior(x)
-    figures = {"posteriors": Figure((8, 3), layout="constrained")}
-    probs, path = posterior.smooth().probs[0], posterior.viterbi().states[0]
+    posterior = model.posterior(example["x"], **{k: v for k, v in example.items() if k != "x"})
+    figures, smoothed = {"posteriors": Figure((8, 3), layout="constrained")}, posterior.smooth()
+    if isinstance(smoothed, Gaussians):
+        ax, shown = (
+            figures["posteriors"].add_subplot(title="Smoothed states"),
+            slice(_MOST_COMPONENTS),
+        )
+        mean, cov = smoothed.mean[0, :_MOST_FRAMES], smoothed.cov[0, :_MOST_FRAMES]
+        plot.bands(mean[:, shown], cov[:, shown, shown], ax=ax)
+        return figures
+    probs, path = smoothed.probs[0], posterior.viterbi().states[0]
     ax = figures["posteriors"].add_subplot(title="Posteriors and Viterbi path")
     plot.posteriors(probs[:_MOST_FRAMES], path[:_MOST_FRAMES], ax=ax)
     with contextlib.suppress(TypeError):  # Transitions that depend on the input have no one matrix.

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchseq._core.checks import check_choice
 from torchseq._core.parts import Statistics
-from torchseq.data import Batch
+from torchseq.data.batches import Batch, options_of
 from torchseq.layers import Layer
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
 from torchseq.training.objectives import OBJECTIVES, Objective, evaluate
@@ -23,7 +23,7 @@ class SGD(Training):
         scheduler: Builds a learning-rate scheduler from the optimiser. ``ReduceLROnPlateau``
             watches the validation loss, or the training loss if there is no validation.
         scheduler_interval: Whether it steps each ``"epoch"`` or each ``"step"``.
-        pictures: Whether to draw transitions and posteriors in TensorBoard.
+        pictures: Whether to draw the model and a posterior in TensorBoard.
     """
 
     def __init__(
@@ -48,8 +48,8 @@ class SGD(Training):
         return parameters
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
-        posterior = self.model.posterior(batch.observations, batch.lengths)
-        scores, informed = evaluate(self.objective, posterior, batch.labels)
+        posterior = self.model.posterior(batch.observations, batch.lengths, **options_of(batch))
+        scores, informed = evaluate(self.objective, self.model, batch, posterior)
         return scores, scores.sum(), self.model.sgd_statistics(batch.observations, informed)
 
     def _finish_epoch(self, totals: Totals) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, Trainer
 
-from torchseq.data.batches import Batch
+from torchseq.data.batches import Batch, options_of
 from torchseq.training.blame import naming_sequences, require_finite
 
 _MOST_BATCHES = 2000
@@ -28,13 +28,15 @@ class StartFromData(Callback):
         kept = _thin(itertools.islice(loader, count), functools.partial(_transfer, pl_module))
         labelled = [batch for batch in kept.values() if batch.labels is not None]
         use_labels = bool(labelled) and pl_module.objective != "marginal"
-        sequences, labels = [], []
+        sequences, labels, inputs = [], [], []
         for batch in labelled if use_labels else kept.values():
             for row, length in enumerate(batch.lengths.tolist()):
                 sequences.append(batch.observations[row, :length])
                 labels.append(None if batch.labels is None else batch.labels[row, :length])
+                inputs += [] if batch.inputs is None else [batch.inputs[row, :length]]
+        options = {"inputs": inputs} if inputs else {}
         try:
-            model.initialize(sequences, labels if use_labels else None)
+            model.initialize(sequences, labels if use_labels else None, **options)
         except (ValueError, IndexError):
             # The same fault, met in its own batch, can be told in terms that the user knows.
             for index, batch in kept.items():
@@ -70,6 +72,8 @@ def _try_batch(model: Any, batch: Batch, index: int, use_labels: bool) -> None:
     labels = batch.labels if use_labels else None
     with naming_sequences(batch, index):
         try:
-            require_finite(model(batch.observations, batch.lengths, labels=labels))
+            require_finite(
+                model(batch.observations, batch.lengths, labels=labels, **options_of(batch))
+            )
         except ValueError as error:
             raise error from None

@@ -15,7 +15,8 @@ from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import Gaussians, Information, Paths
 from torchseq.inference.scores import common_dtype
 from torchseq.kernels.backends import Backend, choose_backend
-from torchseq.kernels.kalman.model import COV, CROSS, MEAN, identity
+from torchseq.kernels.kalman.factors import round_definite
+from torchseq.kernels.kalman.model import COV, CROSS, MEAN
 
 
 class KalmanPosterior(Posterior):
@@ -264,11 +265,7 @@ class KalmanPosterior(Posterior):
         return (frames if self._frames else frames[:, :0]).to(self._solver.dtype)
 
     def _definite_result(self, matrices: Tensor) -> Tensor:
-        if matrices.dtype != self._solver.dtype:
-            # This much on the diagonal outweighs what rounding can take from any eigenvalue.
-            margin = (matrices.shape[-1] - 1) * torch.finfo(self._solver.dtype).eps
-            matrices = matrices * (1 + margin * identity(matrices))
-        return self._result(matrices)
+        return self._result(round_definite(matrices, self._solver.dtype))
 
     def _gaussians(self, total: Tensor, mean: Tensor, cov: Tensor) -> Gaussians:
         return Gaussians(

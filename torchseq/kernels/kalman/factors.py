@@ -79,6 +79,16 @@ def root(matrix: Tensor) -> Tensor:
     return square_root(pivots)[..., None] * lower.mT
 
 
+def round_definite(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """A positive semi-definite ``matrix`` in ``dtype``, in which it still is so."""
+    if matrix.dtype == dtype:
+        return matrix
+    # This much on the diagonal outweighs what rounding can take from any eigenvalue.
+    margin = (matrix.shape[-1] - 1) * torch.finfo(dtype).eps
+    coupled = matrix.count_nonzero(-1)[..., None] > 1
+    return (matrix * (1 + margin * identity(matrix) * coupled)).to(dtype)
+
+
 def invert(matrix: Tensor) -> Tensor:
     """The inverse, without waiting for the device to say whether there is one."""
     return torch.linalg.inv_ex(matrix).inverse

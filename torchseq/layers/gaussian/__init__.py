@@ -1,0 +1,3 @@
+"""Layers whose state is a linear-Gaussian chain."""
+
+__all__: list[str] = []

@@ -26,6 +26,16 @@ class Function(torch.autograd.Function):
         return super(torch.autograd.Function, cls).apply(*arguments)  # type: ignore[misc]
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether code may branch on the values: nothing traces, batches or transforms them."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._functorch.is_legacy_batchedtensor(tensor)
+        or type(tensor) is not Tensor
+    )
+
+
 class _Equal(Function):
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq.kernels.derivatives import Function, evaluate
+from torchseq.kernels.derivatives import Function, evaluate, is_plain
 from torchseq.kernels.kalman import implicit, ops, reference
 from torchseq.kernels.kalman.model import Model, Moments
 
 BACKENDS: dict[str, Any] = {"torch": reference, "numba": ops}
+_FIELDS = len(Model._fields)
 
 
 def moments(model: Model, backend: str, depth: int, smoothed: bool) -> tuple[Tensor, ...]:
@@ -27,22 +28,29 @@ def moments(model: Model, backend: str, depth: int, smoothed: bool) -> tuple[Ten
 
 
 class _LogLikelihood(Function):
-    """The log-likelihood, with the Numba kernel for its gradient."""
+    """The log-likelihood, with the Numba kernel for its gradient.
+
+    It takes the model's fields, the value, and perhaps the gradients of the value's plain sum.
+    """
 
     @staticmethod
     def forward(*arguments: Any) -> Tensor:
-        return ops.filter(Model(*arguments), 0).log_likelihood
+        return arguments[_FIELDS].clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
+        ctx.save_for_backward(*inputs[:_FIELDS], *inputs[_FIELDS + 1 :])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         wanted = [index for index, needed in enumerate(ctx.needs_input_grad) if needed]
+        saved = ctx.saved_tensors
 
         def fast(weight: Tensor, *fields: Any) -> tuple[Tensor, ...]:
-            found = ops.gradient(Model(*fields), weight)
+            if saved[_FIELDS:] and is_plain(weight) and len(weights := set(weight.tolist())) == 1:
+                factor = weights.pop()
+                return tuple(saved[_FIELDS + index] * factor for index in wanted)
+            found = ops.gradient(Model(*fields), weight)[1:]
             return tuple(found[index] for index in wanted)
 
         def slow(weight: Tensor, *fields: Any) -> tuple[Tensor, ...]:
@@ -53,13 +61,20 @@ class _LogLikelihood(Function):
 
             return torch.func.vjp(total, *(fields[index] for index in wanted))[1](weight)
 
-        gradients = evaluate(fast, slow, cotangents[0], *ctx.saved_tensors)
+        gradients = evaluate(fast, slow, cotangents[0], *saved[:_FIELDS])
         found = dict(zip(wanted, gradients, strict=True))
-        return tuple(found.get(index) for index in range(len(Model._fields)))
+        return tuple(found.get(index) for index in range(len(ctx.needs_input_grad)))
 
 
 def log_likelihood(model: Model, backend: str) -> Tensor:
-    """``[B]``. Its working memory does not grow with T until a gradient is taken."""
-    return (
-        _LogLikelihood.run(*model) if backend == "numba" else moments(model, backend, 0, False)[0]
-    )
+    """``[B]``. Its working memory grows with T only if something requires a gradient."""
+    if backend != "numba":
+        return moments(model, backend, 0, False)[0]
+    tracked = torch.is_grad_enabled() and any(p is not None and p.requires_grad for p in model)
+    with torch.no_grad():
+        # Most losses weigh all rows alike, and then one launch gives both value and gradient.
+        if tracked and is_plain(model.lengths):
+            found = ops.gradient(model, model.observations.new_ones(len(model.lengths)))
+        else:
+            found = ops.filter(model, 0)[:1]
+    return _LogLikelihood.run(*model, *found)

@@ -23,7 +23,7 @@ def _empty_moments(model: Model, depth: int) -> Moments:
 
 
 def _empty_gradients(model: Model, weight: Tensor) -> tuple[Tensor, ...]:
-    return tuple(weight.new_empty(0 if part is None else part.shape) for part in model[:-1])
+    return tuple(weight.new_empty(0 if p is None else p.shape) for p in (weight, *model[:-1]))
 
 
 def _empty_scan(matrices: Tensor, terms: Tensor, both_sides: bool) -> Tensor:
@@ -32,7 +32,7 @@ def _empty_scan(matrices: Tensor, terms: Tensor, both_sides: bool) -> Tensor:
 
 _filter = _define("filter", f"{_MODEL}, int depth", 4, (Model,), _empty_moments)
 _smooth = _define("smooth", f"{_MODEL}, int depth", 4, (Model,), _empty_moments)
-_gradient = _define("gradient", f"{_MODEL}, Tensor weight", 8, (Model,), _empty_gradients)
+_gradient = _define("gradient", f"{_MODEL}, Tensor weight", 9, (Model,), _empty_gradients)
 scan = _define("scan", "Tensor matrices, Tensor terms, bool both_sides", 1, (), _empty_scan)
 
 
@@ -47,5 +47,5 @@ def smooth(model: Model, depth: int) -> Moments:
 
 
 def gradient(model: Model, weight: Tensor) -> tuple[Tensor, ...]:
-    """The gradient of ``weight @ log_likelihood`` by each floating field of ``model``."""
+    """The log-likelihood, and the gradient of its weighted sum by each floating field."""
     return _gradient(*model, weight)

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from llvmlite import ir
 from numba import types
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
@@ -19,8 +20,31 @@ from numba.extending import lower_builtin
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _keep_loops_plain(module: ir.Module) -> None:
+    """Tell LLVM not to vectorise any loop, or to unroll one whose count it does not know.
+
+    The kernels' loops are short and have their vectors already. Preparing for a long run would
+    cost more than it saves, in running and in compiling.
+    """
+    hints = [
+        module.add_metadata(["llvm.loop.unroll.runtime.disable"]),
+        module.add_metadata(["llvm.loop.isvectorized", ir.IntType(32)(1)]),
+    ]
+    for function in module.functions:
+        for place, block in enumerate(function.blocks):
+            if any(target in function.blocks[: place + 1] for target in block.terminator.operands):
+                # A loop's node must begin with itself.
+                node = ir.MDValue(module, (), name=str(len(module.metadata)))
+                node.operands = (node, *hints)
+                block.terminator.set_metadata("llvm.loop", node)
+
+
 class _Unoptimised(JITCodeLibrary):
     """LLVM code that exists only to be linked into other code."""
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        _keep_loops_plain(module)
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout

@@ -23,6 +23,13 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.int64), generate
 
 
+@intrinsic
+def lane_numbers(_: Any, like: Any) -> Any:
+    """0, 1, 2 and so on, with the width and precision of ``like``."""
+    kind = Vector(like.dtype, like.width)
+    return kind(like), lambda context, *_: context.get_value_type(kind)(list(range(kind.width)))
+
+
 def _fold(builder: Any, combine: Callable[..., Any], value: Any, lanes: int) -> Any:
     """Emit the combination of a vector's halves, until ``lanes`` are left."""
     while (half := value.type.count // 2) >= lanes:

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from torchseq.kernels.native.functions import add_first, magnitude
+from torchseq.kernels.native.functions import magnitude
 from torchseq.kernels.native.helpers import inline
-from torchseq.kernels.native.lanes import every_lane, lane_sum
-from torchseq.kernels.native.vector import fma, load, load_first, splat, store, store_first, width
+from torchseq.kernels.native.lanes import every_lane, lane_numbers, lane_sum
+from torchseq.kernels.native.vector import fma, load, load_first, splat, store, where, width
 
 # A change this small is no larger than the rounding of one step.
 _SETTLED = 1e-15
@@ -87,18 +87,29 @@ def pack(out: Any, values: Any, count: int, size: int) -> None:
 
 
 @inline
-def unpack(out: Any, values: Any, rows: int, count: int, size: int) -> None:
-    """Copy padded rows into rows of ``count`` values."""
-    for row in range(rows):
-        for start in range(0, size, width(out)):
-            store_first(out + row * count + start, count - start, load(values + row * size + start))
+def copy(out: Any, values: Any, count: int) -> None:
+    """Copy exactly ``count`` values. A masked store would be slow on processors without AVX-512."""
+    whole = count & -width(out)
+    for start in range(0, whole, width(out)):
+        store(out + start, load(values + start))
+    for index in range(whole, count):
+        out[index] = values[index]
 
 
 @inline
-def unpack_onto(out: Any, factor: float, values: Any, count: int, size: int) -> None:
+def unpack(out: Any, values: Any, rows: int, count: int, size: int) -> None:
+    """Copy padded rows into rows of ``count`` values."""
+    for row in range(rows):
+        copy(out + row * count, values + row * size, count)
+
+
+@inline
+def unpack_onto(out: Any, factor: float, values: Any, count: int) -> None:
     """Add a multiple of a padded row to ``count`` values."""
-    for start in range(0, size, width(out)):
-        add_first(out + start, count - start, load(values + start) * factor)
+    whole = count & -width(out)
+    add(out, factor, values, whole)
+    for index in range(whole, count):
+        out[index] += factor * values[index]
 
 
 @inline
@@ -117,13 +128,22 @@ def has_settled(root: Any, before: Any, count: int, size: int) -> bool:
 
 
 @inline
-def _inner_products(out: Any, column: Any, rows: Any, blocks: int, count: int, size: int) -> None:
-    for start in range(0, size, width(out)):
-        total = mix(column, size, count, rows + start, size)
-        for block in range(1, blocks):
-            skip = block * count * size
-            total += mix(column + skip, size, count, rows + skip + start, size)
-        store(out + start, total)
+def _sweep(task: Any, columns: Any, blocks: int, column: int, shares: Any) -> Any:
+    """Add ``shares`` of the stack's ``column`` to a vector of ``columns``.
+
+    Returns their inner products with the stack's next column, which must be up to date or among
+    them.
+    """
+    (count, size), total = shape_of(task), splat(columns, 0.0)
+    for block in range(blocks):
+        own = splat(columns, 0.0)
+        for row in range(block * count, (block + 1) * count):
+            place = task.stack + row * size + column
+            new = fma(shares, place[0], load(columns + row * size))
+            store(columns + row * size, new)
+            own = fma(new, place[1], own)
+        total += own
+    return total
 
 
 @inline
@@ -133,19 +153,25 @@ def triangulate(task: Any, root: Any, blocks: int, lagged: bool) -> None:
     If ``lagged``, ``task.rest`` holds further columns. Their part along the stack's goes to
     ``task.link``.
     """
-    (count, size), stack = shape_of(task), task.stack
+    (count, size), lanes = shape_of(task), width(root)
+    clear(root, count * size)
+    combine(root, task.stack, size, blocks * count, task.stack, size)
+    if lagged:
+        combine(task.link, task.stack, size, blocks * count, task.rest, size)
     for column in range(count):
         top, link = root + column * size, task.link + column * size
-        _inner_products(top, stack + column, stack, blocks, count, size)
-        if lagged:
-            _inner_products(link, stack + column, task.rest, blocks, count, size)
         inverse = 0.0 if top[column] < 1e-300 else 1.0 / top[column]
-        if lagged or column + 1 < count:
-            for row in range(blocks * count):
-                share = -stack[row * size + column] * inverse
-                add(stack + row * size, share, top, size)
-                if lagged:
-                    add(task.rest + row * size, share, link, size)
+        if column + 1 < count:
+            for start in range(0 if task.narrow else (column + 1) & -lanes, size, lanes):
+                later = lane_numbers(root) > column - start
+                shares = where(later, load(top + start) * -inverse, 0.0)
+                products = _sweep(task, task.stack + start, blocks, column, shares)
+                store(top + size + start, where(later, products, 0.0))
         scale(top, math.sqrt(inverse), top, size)
         if lagged:
+            for start in range(0, size, lanes):
+                shares = load(link + start) * -inverse
+                products = _sweep(task, task.rest + start, blocks, column, shares)
+                if column + 1 < count:
+                    store(link + size + start, products)
             scale(link, math.sqrt(inverse), link, size)

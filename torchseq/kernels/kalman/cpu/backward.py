@@ -42,7 +42,7 @@ def _drain(task: Any, out: Any, factor: float, sums: Any, rows: int) -> None:
     """Move padded rows over the state onto ``out``."""
     size = shape_of(task)[1]
     for row in range(rows):
-        unpack_onto(out + row * task.states, factor, sums + row * size, task.states, size)
+        unpack_onto(out + row * task.states, factor, sums + row * size, task.states)
         clear(sums + row * size, size)
 
 
@@ -58,18 +58,18 @@ def _drain_readings(task: Any, source: int, frame: int) -> None:
     ) + (frame * task.emission_noise_steps)
     if task.form == DIAGONAL:
         _drain(task, matrix, 1.0, task.sensor_sums, channels)
-        unpack_onto(noise, 0.5, task.noise_sums, channels, span)
+        unpack_onto(noise, 0.5, task.noise_sums, channels)
         clear(task.noise_sums, span)
     elif task.form == FULL:
         for i in range(channels):
             combine(task.vector, task.whiten + i, span, channels, task.sensor_sums, size)
-            unpack_onto(matrix + i * task.states, 1.0, task.vector, task.states, size)
+            unpack_onto(matrix + i * task.states, 1.0, task.vector, task.states)
             combine(
                 task.schur + i * span, task.noise_sums + i * span, 1, channels, task.whiten, span
             )
         for i in range(channels):
             combine(task.values, task.whiten + i, span, channels, task.schur, span)
-            unpack_onto(noise + i * channels, 0.5, task.values, channels, span)
+            unpack_onto(noise + i * channels, 0.5, task.values, channels)
         clear(task.sensor_sums, channels * size)
         clear(task.noise_sums, channels * span)
 
@@ -150,7 +150,7 @@ def _step_row(task: Any, pull: Any, trail: Any, row: int, step: int) -> None:
         add(task.matrix_sums + i * size, weight * pull[i], trail, size)
     parts, rows = task.transition_offset_parts, task.transition_offset_rows
     offset = _target(task, task.on_transition_offset, parts, rows, row)
-    unpack_onto(offset + step * task.transition_offset_steps, weight, pull, task.states, size)
+    unpack_onto(offset + step * task.transition_offset_steps, weight, pull, task.states)
     scale(pull, 1.0, task.vector, size)
 
 
@@ -176,7 +176,7 @@ def _read_row(
         for i in range(channels):
             add(task.noise_sums + i * span, weight * task.errors[i], task.errors, span)
         combine(task.values, task.errors, 1, channels, task.whiten, span)
-        unpack_onto(out, -weight, task.values, channels, span)
+        unpack_onto(out, -weight, task.values, channels)
 
 
 @outline
@@ -235,7 +235,7 @@ def _back(task: Any, rows: Any, members: int) -> None:
         out = _target(
             task, task.on_initial_mean, task.initial_mean_parts, task.initial_mean_rows, row
         )
-        unpack_onto(out, task.weight[row], pull, states, size)
+        unpack_onto(out, task.weight[row], pull, states)
         for i in range(states):
             add(task.cov_sums + i * size, task.weight[row] * pull[i], pull, size)
     out = _target(task, task.on_initial_cov, task.initial_cov_parts, task.initial_cov_rows, source)

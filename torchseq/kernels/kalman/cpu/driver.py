@@ -132,7 +132,7 @@ def gradient(model: Model, weight: Tensor) -> tuple[Tensor, ...]:
     """See ``ops.gradient``."""
     shapes = [(0,) if part is None else tuple(part.shape) for part in model[:-1]]
     if not model.observations.numel():
-        return tuple(map(weight.new_zeros, shapes))
+        return tuple(map(weight.new_zeros, [weight.shape, *shapes]))
     launcher, sums = _Launcher(model, 0), {}
     more: dict[str, Any] = {"on_observations": empty(shapes[0], torch.float64).zero_()}
     for name, shape in zip(_PARAMETERS, shapes[1:], strict=True):
@@ -141,6 +141,7 @@ def gradient(model: Model, weight: Tensor) -> tuple[Tensor, ...]:
         whole = empty((copies, count + _GAP * (copies > 1)), torch.float64).zero_()
         more |= {f"on_{name}": whole, f"{name}_parts": whole.shape[1] * (copies > 1)}
         sums[name] = whole[:, :count]
+    launcher.results.log_likelihood.zero_()
     launcher.run(
         backward.gradient,
         launcher.square + launcher.gains + launcher.span,
@@ -162,7 +163,7 @@ def gradient(model: Model, weight: Tensor) -> tuple[Tensor, ...]:
         _, mean, cov, _ = smooth(model, COV)
         second = (cov + mean[..., None] * mean[..., None, :]) * weight.view(-1, 1, 1, 1)
         found[0], found[-1] = mean * weight.view(-1, 1, 1), second.sum_to_size(shapes[-1]) / -2
-    return tuple(found)
+    return launcher.results.log_likelihood, *found
 
 
 def scan(matrices: Tensor, terms: Tensor, both_sides: bool) -> Tensor:

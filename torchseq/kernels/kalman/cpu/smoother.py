@@ -6,6 +6,7 @@ from torchseq.kernels.kalman.cpu.algebra import (
     add,
     clear,
     combine,
+    copy,
     has_settled,
     multiply,
     multiply_transposed,
@@ -46,6 +47,9 @@ def _covariances(task: Any, rows: Any, members: int) -> None:
     (count, size), states, end = shape_of(task), task.states, length_of(task, rows[0])
     square, spread, upper = count * size, task.root, task.noise_root
     cov, cross, settled = task.rest, task.rest + square, False
+    entries = states * states
+    covs = task.cov + rows[0] * task.frames * entries
+    crosses = task.cross + rows[0] * (task.frames - 1) * entries
     scale(spread, 1.0, task.unit, square)
     scale(task.before, 1.0, task.unit, square)
     for frame in range(end - 1, -1, -1):
@@ -62,12 +66,14 @@ def _covariances(task: Any, rows: Any, members: int) -> None:
                 scale(task.stack + square, 1.0, record + 2 * square, 2 * square)
                 triangulate(task, spread, 3, False)
                 settled = has_settled(spread, task.before, count, size)
-        for member in range(members):
-            place = rows[member] * task.frames + frame
-            unpack(task.cov + place * states * states, cov, states, states, size)
-            if frame and task.depth >= CROSS:
-                out = task.cross + (place - rows[member] - 1) * states * states
-                unpack(out, cross, states, states, size)
+        unpack(covs + frame * entries, cov, states, states, size)
+        if frame and task.depth >= CROSS:
+            unpack(crosses + (frame - 1) * entries, cross, states, states, size)
+    for member in range(1, members):
+        copy(task.cov + rows[member] * task.frames * entries, covs, end * entries)
+        if end and task.depth >= CROSS:
+            out = task.cross + rows[member] * (task.frames - 1) * entries
+            copy(out, crosses, (end - 1) * entries)
 
 
 @inline

@@ -8,8 +8,8 @@ from torchseq.kernels.native.helpers import inline
 from torchseq.kernels.native.lanes import every_lane, lane_numbers, lane_sum
 from torchseq.kernels.native.vector import fma, load, load_first, splat, store, where, width
 
-# A change this small is no larger than the rounding of one step.
-_SETTLED = 1e-15
+# A change this small for each row is no larger than the rounding of one step.
+_SETTLED = 2.5e-16
 
 
 @inline
@@ -123,7 +123,7 @@ def has_settled(root: Any, before: Any, count: int, size: int) -> bool:
             total += magnitude(new)
             change += magnitude(new - load(before + row * size + start))
             store(before + row * size + start, new)
-        settled &= every_lane(change < total * _SETTLED)
+        settled &= every_lane(change < total * (_SETTLED * count))
     return settled
 
 

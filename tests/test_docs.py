@@ -2,14 +2,16 @@
 
 import re
 import runpy
+from pathlib import Path
 
 import pytest
 
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The one that needs data runs beside its config, in tests/recipes.
-EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name != "mocap.py")
+# The one that needs data runs beside its config, in tests/recipes. Two have their own tests below.
+OTHERS = {"mocap.py", "tracking.py", "learned_noise.py"}
+DECODERS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name not in OTHERS)
 
 
 def snippets(page):
@@ -22,10 +24,31 @@ def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)
-def test_examples(path, capsys):
+@pytest.mark.parametrize("path", DECODERS, ids=lambda p: p.name)
+def test_examples_that_decode(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     assert float(re.search(r"decoded correctly: ([\d.]+)%", capsys.readouterr().out)[1]) > 90
+
+
+def figures_printed_by(name, capsys):
+    """The decimals in each line, by what stands before its colon."""
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert Path(f"{name}.png").stat().st_size
+    lines = (line.split(":", 1) for line in capsys.readouterr().out.splitlines())
+    return {key: list(map(float, re.findall(r"-?\d+\.\d+", rest))) for key, rest in lines}
+
+
+def test_the_tracking_example_is_calibrated(capsys):
+    found = figures_printed_by("tracking", capsys)
+    assert found["learned noise variances"] == pytest.approx([4, 4], rel=0.1)
+    assert found["smoother"][0] < found["filter"][0] / 2
+    assert [found["filter"][1], found["smoother"][1]] == pytest.approx([95, 95], abs=2)
+
+
+def test_learned_noise_beats_fixed_noise(capsys):
+    found = figures_printed_by("learned_noise", capsys)
+    assert found["network"][0] < 0.9 * found["fixed noise"][0]
+    assert found["network"][1] > found["fixed noise"][1] + 0.3
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)

@@ -32,11 +32,21 @@ def test_names_and_labels_come_through_workers():
     assert batch.to("meta").labels.is_meta
 
 
+def test_inputs_are_padded_beside_their_sequences():
+    data = Sequences([[1.0, 2.0], [3.0]], inputs=[[[4.0], [5.0]], [[6.0]]])
+    batch = collate(data)
+    assert batch.inputs.tolist() == [[[4], [5]], [[6], [0]]]
+    assert read_batch(vars(batch)).inputs.equal(batch.inputs)
+    assert batch.to("meta").inputs.is_meta
+
+
 @pytest.mark.parametrize(
     ("items", "message"),
     [
         ([], "no sequences"),
         ([([1], [0]), [1]], "labels of sequence 1 are missing"),
+        ([{"observations": [1], "inputs": [0]}, [1]], "inputs of sequence 1 are missing"),
+        ([{"observations": [1], "inputs": [0, 0]}], "1 frames but 2 inputs"),
         ([[[1, 2], [3]]], "rectangular"),
         ([{"x": [1]}], r"needs 'observations', got \['x'\]"),
         ([([1], [0], [0])], "got 3 items"),

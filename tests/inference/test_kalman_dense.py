@@ -91,6 +91,21 @@ def test_gradients(backend, data, singular, fields):
     assert_close(gradient(found, spoilt), gradient(dense_moments(leaves, lengths), leaves), **TIGHT)
 
 
+def test_one_log_likelihood_under_several_weightings(backend):
+    arguments, lengths = problem(3, 4, 2, 3, SHARINGS[0], False, 0.3), torch.tensor([4, 2, 3])
+    leaves = [part.requires_grad_() for part in arguments.values()]
+    found = posterior_of(arguments, lengths, backend).log_likelihood()
+    expected = dense_moments(arguments, lengths)[0]
+    for weights in ([-2.5] * 3, [1, 1, 1], [1, 0, 2], [0, 0, 0], [1, 1, 1]):
+        ours, right = (
+            torch.autograd.grad(total, leaves, total.new_tensor(weights), retain_graph=True)
+            for total in (found, expected)
+        )
+        assert_close(ours, right, **TIGHT)
+        for gradient in ours:
+            gradient.zero_()
+
+
 @settings(max_examples=50)
 @given(data=st.data())
 def test_densities(backend, data):

@@ -43,6 +43,23 @@ def forbid_some(scores, share):
     }
 
 
+def require_torch_func(function, point):
+    weights = torch.randn_like(function(*point))
+
+    def loss(*parts):
+        return (function(*parts) * weights).sum()
+
+    expected = torch.autograd.grad(loss(*point), point, materialize_grads=True)
+    assert_close(torch.func.grad(loss, tuple(range(len(point))))(*point), expected, **TIGHT)
+
+
+def require_no_forward_mode(function, point):
+    with torch.no_grad(), forward_ad.dual_level():
+        duals = [forward_ad.make_dual(part.detach(), torch.ones_like(part)) for part in point]
+        with pytest.raises(NotImplementedError, match="jvp"):
+            function(*duals)
+
+
 class DiscreteContract:
     variants = ()
     """Names of the ways in which the family's scores can be laid out."""
@@ -207,22 +224,11 @@ class DiscreteContract:
 
     @queries
     def test_torch_func_agrees_with_autograd(self, backend, query):
-        function, point = self.differentiable(self.variants[0], backend, query, 0.1)
-        weights = torch.randn_like(function(*point))
-
-        def loss(*parts):
-            return (function(*parts) * weights).sum()
-
-        expected = torch.autograd.grad(loss(*point), point, materialize_grads=True)
-        assert_close(torch.func.grad(loss, tuple(range(len(point))))(*point), expected, **TIGHT)
+        require_torch_func(*self.differentiable(self.variants[0], backend, query, 0.1))
 
     @queries
     def test_forward_mode_raises(self, backend, query):
-        function, point = self.differentiable(self.variants[0], backend, query, 0)
-        with torch.no_grad(), forward_ad.dual_level():
-            duals = [forward_ad.make_dual(part.detach(), torch.ones_like(part)) for part in point]
-            with pytest.raises(NotImplementedError, match="jvp"):
-                function(*duals)
+        require_no_forward_mode(*self.differentiable(self.variants[0], backend, query, 0))
 
     @queries
     def test_inference_mode_and_untouched_inputs(self, backend, query):

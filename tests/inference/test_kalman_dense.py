@@ -6,10 +6,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
+from tests.inference.contract import require_no_forward_mode, require_torch_func
 from tests.inference.dense import (
     SHARINGS,
     Dense,
@@ -196,23 +197,12 @@ def test_gradcheck(backend, query, sharing, diagonal):
 
 @queries
 def test_torch_func_agrees_with_autograd(backend, query):
-    function, point = differentiable(backend, query)
-    weights = torch.randn_like(function(*point))
-
-    def loss(*parts):
-        return (function(*parts) * weights).sum()
-
-    expected = torch.autograd.grad(loss(*point), point, materialize_grads=True)
-    assert_close(torch.func.grad(loss, tuple(range(len(point))))(*point), expected, **TIGHT)
+    require_torch_func(*differentiable(backend, query))
 
 
 @queries
 def test_forward_mode_raises(backend, query):
-    function, point = differentiable(backend, query)
-    with torch.no_grad(), forward_ad.dual_level():
-        duals = [forward_ad.make_dual(part.detach(), torch.ones_like(part)) for part in point]
-        with pytest.raises(NotImplementedError, match="jvp"):
-            function(*duals)
+    require_no_forward_mode(*differentiable(backend, query))
 
 
 @queries

@@ -1,7 +1,10 @@
 """The command line, and each config as a user runs it."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -30,8 +33,12 @@ def printed(text, name):
 
 
 def test_the_demo_and_its_checkpoint(tmp_path, capsys):
-    main(["demo"])
-    text = capsys.readouterr().out.partition("Digit error rate")[2]
+    """TORCHSEQ_COMMAND names another installation's command, such as the built wheel's."""
+    installed = os.environ.get("TORCHSEQ_COMMAND")
+    command = [installed] if installed else [sys.executable, "-m", "torchseq"]
+    demo = subprocess.run([*command, "demo"], capture_output=True, text=True, check=False)
+    assert demo.returncode == 0, demo.stderr
+    text = demo.stdout.partition("Digit error rate")[2]
     gaussian, network, hybrid = (
         printed(text, name) for name in ("Gaussian HMM", "argmax)", "Hybrid HMM")
     )

@@ -129,6 +129,24 @@ def test_more_exact_readings_than_states(backend):
         posterior_of(arguments, None, backend).smooth()
 
 
+@pytest.mark.parametrize(("n", "m", "rank"), [(2, 2, 1), (3, 3, 2), (3, 1, 0), (3, 2, 0)])
+def test_exact_readings_that_use_up_all_doubt(backend, n, m, rank):
+    for _ in range(10):
+        arguments = problem(1, 5, n, m) | {"emission_cov": torch.zeros(m, m)}
+        arguments["transition_cov"] = covariances(n, rank=rank)
+        with pytest.raises(SequenceError, match=f"singular at frame {n // m} "):
+            posterior_of(arguments, None, backend).log_likelihood()
+
+
+def test_a_shared_parameter_that_is_never_read(backend):
+    arguments = problem(1, 1, 2, 2)
+    arguments["transition_cov"] = arguments["transition_cov"] * NAN
+    leaves = [part.requires_grad_() for part in arguments.values()]
+    posterior = posterior_of(arguments, None, backend)
+    total = posterior.viterbi().score + posterior.log_prob(posterior.ffbs())
+    assert all(part.isfinite().all() for part in torch.autograd.grad(total.sum(), leaves))
+
+
 @pytest.mark.parametrize("frames", [1, 2, 3])
 def test_offsets_and_a_far_initial_mean(backend, frames):
     arguments = problem(frames, frames, frames, frames, "steps")

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import unwrap_dead_wrappers
 from torch.autograd import forward_ad
 
 
@@ -23,6 +24,8 @@ class Function(torch.autograd.Function):
         tracked = (argument.requires_grad for argument in arguments if isinstance(argument, Tensor))
         if not (torch.is_grad_enabled() and any(tracked)):
             return cls.forward(*arguments)
+        # What a finished ``torch.func.vjp`` saved is still wrapped, which would cut the graph.
+        arguments = unwrap_dead_wrappers(arguments)
         return super(torch.autograd.Function, cls).apply(*arguments)  # type: ignore[misc]
 
 

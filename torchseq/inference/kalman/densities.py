@@ -17,7 +17,7 @@ from torchseq.kernels.kalman.factors import (
     root,
     square_root,
 )
-from torchseq.kernels.kalman.model import Model, apply, tidy
+from torchseq.kernels.kalman.model import Model, apply, readable
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -29,17 +29,6 @@ class Density(NamedTuple):
     """The log-density within the subspace that the noise reaches."""
     possible: Tensor
     """Whether the errors lie in that subspace, to within rounding."""
-
-
-def readable(model: Model) -> tuple[Model, Tensor]:
-    """As ``tidy``, but what the chain's rows and steps all share stays one copy."""
-    clean, seen = tidy(model)
-    shared = {
-        name: part
-        for name, part in zip(Model._fields[1:6], model[1:6], strict=True)
-        if part.shape[:2] == (1, 1)
-    }
-    return clean._replace(**shared), seen
 
 
 def _normal(

@@ -80,7 +80,8 @@ class Solver:
         self.require(
             first.proper[:, None],
             "The state has no mean at {place}, since initial_precision leaves it flat and the "
-            "observations do not settle it.",
+            "observations do not settle it, or too weakly for float64, as after a long first gap. "
+            "Give a wide initial_cov instead.",
         )
         mean = first.mean.where(first.proper[:, None, None], torch.nan)
         return model._replace(initial_mean=mean), first

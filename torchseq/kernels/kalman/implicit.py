@@ -1,9 +1,11 @@
 """The backends' results again, in a form that autograd can follow without a loop over time.
 
 Given the predicted covariances, each frame's update is a small formula, and all that links the
-frames is linear recursions. The predicted covariances themselves come from the backend, and are
-differentiated implicitly: a change in one reaches the next as ``F dP Fᵀ``, with F = A (I - K C).
-The smoother is Bryson and Frazier's, which inverts no covariance of the state.
+frames is linear recursions. The filtered covariances come from the backend, and are
+differentiated implicitly: a change in one reaches the next as ``F dP Fᵀ``, with F = (I - K C) A.
+
+Under a wide prior these covariances are ill-conditioned. The formulas lose digits in proportion to
+that condition number. Multiplying by an inverse, or by a covariance on both sides, would square it.
 """
 
 import math
@@ -28,34 +30,59 @@ from torchseq.kernels.kalman.model import (
     tidy,
 )
 
+_WIDE = 1e6
+
 
 class _Update(NamedTuple):
     """What each frame does to its predicted covariance, ``[B, T, ...]``."""
 
-    filtered: Tensor
     gain: Tensor
     """K, where the filtered mean is ``kept @ mean + K y``."""
     kept: Tensor
     """I - K C."""
-    weights: Tensor
-    """The inverse of ``spread``."""
-    spread: Tensor
-    """C P Cᵀ + R, or for evidence I + J P."""
+    whiten: Tensor
+    """The inverse of a root of C P Cᵀ + R, or for evidence the inverse of I + J P."""
+    log_spread: Tensor
+    """The log-determinant of C P Cᵀ + R, or of I + J P."""
+    news: Tensor
+    """Cᵀ (C P Cᵀ + R)⁻¹ C."""
 
 
-def _update(predicted: Tensor, sensor: Tensor | None, noise: Tensor) -> _Update:
+class _Absorb(Function):
+    """``kept``, ``log_spread`` and ``news`` for evidence. The chain rule would lose all digits."""
+
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        predicted, precision, _ = arguments
+        spread = identity(precision) + predicted @ precision
+        kept = invert(spread)
+        return kept, torch.linalg.slogdet(spread).logabsdet, symmetric(precision @ kept)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.save_for_backward(output[0], output[2], inputs[2])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        (kept, news, filtered), (on_kept, on_log, on_news) = ctx.saved_tensors, cotangents
+        on_log, on_news = on_log[..., None, None], symmetric(on_news)
+        on_predicted = on_log * news - (kept.mT @ on_kept + news @ on_news) @ news
+        on_precision = on_log * filtered + (kept @ on_news - filtered @ on_kept) @ kept.mT
+        return on_predicted, on_precision, None
+
+
+def _update(predicted: Tensor, filtered: Tensor, sensor: Tensor | None, noise: Tensor) -> _Update:
     if sensor is None:
-        spread = identity(noise) + noise @ predicted
-        weights = invert(spread)
-        filtered = symmetric(predicted @ weights)
-        return _Update(filtered, filtered, weights.mT, weights, spread)
+        kept, log_spread, news = _Absorb.run(predicted, noise, filtered)
+        return _Update(filtered, kept, kept.mT, log_spread, news)
     seen = sensor @ predicted
-    spread = seen @ sensor.mT + noise
-    weights = invert(spread)
-    gain = seen.mT @ weights
+    lower, failed = torch.linalg.cholesky_ex(symmetric(seen @ sensor.mT) + noise)
+    lower = lower.where(failed[..., None, None] == 0, torch.nan)
+    whiten = torch.linalg.solve_triangular(lower, identity(lower), upper=False)
+    gain, white = (whiten @ seen).mT @ whiten, whiten @ sensor
     kept = identity(predicted) - gain @ sensor
-    filtered = kept @ predicted @ kept.mT + gain @ noise @ gain.mT
-    return _Update(symmetric(filtered), gain, kept, weights, spread)
+    log_spread = 2 * lower.diagonal(0, -2, -1).log().sum(-1)
+    return _Update(gain, kept, whiten, log_spread, white.mT @ white)
 
 
 def _predict(filtered: Tensor, first: Tensor, matrix: Tensor, cov: Tensor) -> Tensor:
@@ -63,8 +90,8 @@ def _predict(filtered: Tensor, first: Tensor, matrix: Tensor, cov: Tensor) -> Te
     return symmetric(join(first, later, filtered.shape[1] - 1, 2))
 
 
-class _Predicted(Function):
-    """``[B or 1, T, n, n]``: each state's covariance given the frames before it."""
+class _Filtered(Function):
+    """``[B or 1, T, n, n]``: each state's covariance given the frames up to it."""
 
     @staticmethod
     def forward(*arguments: Any) -> Tensor:
@@ -75,7 +102,7 @@ class _Predicted(Function):
         lengths = torch.full((rows,), frames, device=first.device)
         y = y.expand(rows, frames, -1)
         model = Model(y, zero, zero, first, matrix, cov, sensor, noise, lengths)
-        return _predict(backend.filter(model, COV).cov, first, matrix, cov)
+        return backend.filter(model, COV).cov
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -84,18 +111,18 @@ class _Predicted(Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        predicted, _, matrix, _, sensor, noise = ctx.saved_tensors
-        update = _update(predicted, sensor, noise)
-        onward = matrix @ update.kept[:, :-1]
+        filtered, first, matrix, cov, sensor, noise = ctx.saved_tensors
+        gain, kept, *_ = _update(_predict(filtered, first, matrix, cov), filtered, sensor, noise)
+        onward = kept[:, 1:] @ matrix
         adjoint = recursions.squares(ctx.backend.scan, onward, symmetric(cotangents[0]), True)
-        later, filtered, gain = adjoint[:, 1:], update.filtered[:, :-1], update.gain
-        pulled = later @ matrix
-        on_filtered = torch.cat([matrix.mT @ pulled, torch.zeros_like(adjoint[:, :1])], 1)
+        on_predicted = kept.mT @ adjoint @ kept
+        on_first, on_cov = on_predicted[:, :1], on_predicted[:, 1:]
         # The gain is optimal, so its own change does not count.
-        on_gain = gain.mT @ on_filtered
+        on_gain = gain.mT @ adjoint
         on_noise = -on_gain @ gain if sensor is None else on_gain @ gain
-        on_sensor = None if sensor is None else -2 * on_gain @ update.filtered
-        return None, None, adjoint[:, :1], 2 * pulled @ filtered, later, on_sensor, on_noise
+        on_sensor = None if sensor is None else -2 * on_gain @ filtered
+        on_matrix = 2 * on_cov @ matrix @ filtered[:, :-1]
+        return None, None, on_first, on_matrix, on_cov, on_sensor, on_noise
 
 
 def as_evidence(model: Model) -> tuple[Tensor, Tensor]:
@@ -107,48 +134,65 @@ def as_evidence(model: Model) -> tuple[Tensor, Tensor]:
     return symmetric(sensor.mT @ scaled), apply(scaled.mT, y)
 
 
+def _filter_covariances(model: Model, backend: Any) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+    """The frames as y, C and a full R, or as h, None and J; and the filtered covariances."""
+    (_, frames, channels, size), sensor = model.sizes(), model.emission_matrix
+    chain = backend, frames, model.initial_cov, model.transition_matrix, model.transition_cov
+    noise = model.emission_noise
+    if sensor is None or (model.is_diagonal() and channels > size and holds(noise > 0)):
+        precision, information = as_evidence(model)
+        cov = _Filtered.run(*chain, None, precision)
+        # Rounding J says a little about directions that C does not read, which a wide prior shows.
+        if sensor is None or holds(~((cov * precision).diagonal(0, -2, -1) > _WIDE)):
+            return information, None, precision, cov
+    noise = noise.diag_embed() if model.is_diagonal() else symmetric(noise)
+    return model.observations, sensor, noise, _Filtered.run(*chain, sensor, noise)
+
+
 def moments(model: Model, backend: Any, depth: int, smoothed: bool) -> Moments:
     """What ``backend.smooth`` or ``backend.filter`` returns."""
     model, seen = tidy(model)
-    (batch, frames, channels, size), matrix = model.sizes(), model.transition_matrix
-    y, sensor, noise = model.observations, model.emission_matrix, model.emission_noise
-    wide = model.is_diagonal() and channels > size and holds(noise > 0)
-    if wide or sensor is None:
-        (noise, y), sensor = as_evidence(model), None
-    else:
-        noise = noise.diag_embed() if model.is_diagonal() else symmetric(noise)
-    chain = model.initial_cov, matrix, model.transition_cov
-    predicted = _Predicted.run(backend, frames, *chain, sensor, noise)
-    update = _update(predicted, sensor, noise)
+    (batch, frames, _, _), matrix = model.sizes(), model.transition_matrix
+    y, sensor, noise, cov = _filter_covariances(model, backend)
+    predicted = _predict(cov, model.initial_cov, matrix, model.transition_cov)
+    update = _update(predicted, cov, sensor, noise)
     onward, driven = matrix @ update.kept[:, :-1], apply(update.gain, y)
     pushed = apply(matrix, driven[..., :-1, :]) + model.transition_offset
     prior = recursions.vectors(
         backend.scan, onward, join(model.initial_mean, pushed, frames - 1, 1)
     )
-    mean, cov = apply(update.kept, prior) + driven, update.filtered
+    mean = apply(update.kept, prior) + driven
 
     surprise = y - apply(noise if sensor is None else sensor, prior)
-    weighted = apply(update.weights, surprise)
-    pull = weighted if sensor is None else apply(sensor.mT, weighted)
+    pull = white = apply(update.whiten, surprise)
     if sensor is not None:
-        cost = (surprise * weighted).sum(-1)
+        pull, cost = apply((update.whiten @ sensor).mT, white), white.square().sum(-1)
     else:
         cost = ((mean - prior) * pull).sum(-1) + _misfit(model, mean)
-    cost = cost + torch.linalg.slogdet(update.spread).logabsdet
+    cost = cost + update.log_spread
     if model.emission_matrix is not None:
         cost = cost + seen.sum(-1).to(cost.dtype) * math.log(2 * math.pi)
 
     cross = cov.new_empty(0)
     if smoothed:
-        ahead = matrix @ cov[:, :-1]
         later = recursions.vectors(backend.scan, onward, pull, True)[..., 1:, :]
-        mean = mean + torch.cat([apply(ahead.mT, later), torch.zeros_like(mean[..., :1, :])], -2)
+        known = recursions.squares(backend.scan, onward, update.news, True)[:, 1:]
+        after, before = predicted[:, 1:], cov[:, :-1]
+        # With X = P Aᵀ = gain P' + rest, any gain is exact. One of X P'⁻¹ gives Rauch, Tung and
+        # Striebel's smoother, which suits directions that later frames settle. One of 0 gives
+        # Bryson and Frazier's, which suits the others, and a singular P'. This one blends the two.
+        weights = known.detach().diagonal(0, -2, -1).flip(1).cummax(1).values.flip(1)[..., None, :]
+        rest = torch.linalg.solve_ex(identity(after) + after * weights, matrix @ before).result.mT
+        gain = rest * weights
+        own = torch.cat([apply(rest, later), torch.zeros_like(mean[..., :1, :])], -2)
+        mean = prior + recursions.vectors(backend.scan, gain.mT, mean - prior + own, True)
     if smoothed and depth >= COV:
-        own = update.weights @ noise if sensor is None else sensor.mT @ update.weights @ sensor
-        taken = ahead.mT @ recursions.squares(backend.scan, onward, own, True)[:, 1:]
-        cov = cov - torch.cat([symmetric(taken @ ahead), torch.zeros_like(cov[:, :1])], 1)
+        kept, left = identity(after) - gain @ matrix, rest - rest @ known @ after
+        own = kept @ before @ kept.mT + gain @ model.transition_cov @ gain.mT
+        own = symmetric(own + 2 * left @ gain.mT - rest @ known @ rest.mT)
+        cov = recursions.squares(backend.scan, gain.mT, torch.cat([own, cov[:, -1:]], 1), True)
         if depth >= CROSS:
-            cross = (ahead.mT - taken @ predicted[:, 1:]).expand(batch, -1, -1, -1)
+            cross = (gain @ cov[:, 1:] + left).expand(batch, -1, -1, -1)
     return Moments(-cost.sum(-1) / 2, mean, cov.expand(batch, -1, -1, -1), cross)
 
 

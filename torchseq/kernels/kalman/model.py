@@ -105,6 +105,18 @@ def tidy(model: Model) -> tuple[Model, Tensor]:
     return Model(y, first, offset, first_cov, matrix, cov, sensor, noise, whole), seen
 
 
+def readable(model: Model) -> tuple[Model, Tensor]:
+    """As ``tidy``, but what the chain's rows and steps all share stays one unpadded copy."""
+    shared = {
+        name: part.where((model.lengths > int(name.startswith("transition"))).any(), 0.0)
+        for name, part in zip(Model._fields[1:6], model[1:6], strict=True)
+        if part.shape[:2] == (1, 1)
+    }
+    # Stand-ins of one entry keep ``tidy`` from writing a matrix out for every step.
+    clean, seen = tidy(model._replace(**{n: p[..., :1, :1] for n, p in shared.items()}))
+    return clean._replace(**shared), seen
+
+
 def identity(like: Tensor) -> Tensor:
     """The identity matrix whose side is the last size of ``like``."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchseq._core.padding import live_frames
 from torchseq.kernels.kalman.factors import NEGLIGIBLE, decompose, invert, root
 from torchseq.kernels.kalman.model import (
     COV,
@@ -18,8 +19,8 @@ from torchseq.kernels.kalman.model import (
     holds,
     identity,
     moment_shapes,
+    readable,
     symmetric,
-    tidy,
 )
 
 
@@ -81,16 +82,26 @@ def _triangulate(*blocks: Tensor) -> Tensor:
 
 
 def _frames(model: Model) -> Iterator[_Frame]:
-    model, seen = tidy(model)
+    live = live_frames(model.lengths, model.sizes()[1])[..., None]
+    (model, seen), ragged = readable(model), not holds(live)
     (_, frames, _, size), readings = model.sizes(), _readings(model, seen)
     mean, upper = model.initial_mean[..., 0, :], root(model.initial_cov[:, 0])
     noises, unit = root(model.transition_cov), identity(upper)
     total, link, rest = readings.constant, unit, unit
+
+    def padded(frame: int, vector: Tensor, *matrices: Tensor) -> tuple[Tensor, ...]:
+        """In padding the state is exactly 0."""
+        if not ragged:
+            return vector, *matrices
+        inside = live[:, frame]
+        return vector.where(inside, 0.0), *(m.where(inside[..., None], 0.0) for m in matrices)
+
+    mean, upper = padded(0, mean, upper)
     for frame in range(frames):
         if frame:
             matrix = _at(model.transition_matrix, frame - 1, 2)
             mean = apply(matrix, mean) + _at(model.transition_offset, frame - 1, 1)
-            moved, noise = upper @ matrix.mT, _at(noises, frame - 1, 2)
+            mean, moved, noise = padded(frame, mean, upper @ matrix.mT, _at(noises, frame - 1, 2))
             joint = _triangulate(
                 torch.cat([moved, unit.expand_as(moved)], -1),
                 torch.cat([noise, torch.zeros_like(noise)], -1),
@@ -135,7 +146,7 @@ def _update(
         kept, pull = noise * weight, weight * (value - expected)
         score = (weight.log() - pull * (value - expected)) / 2
     shrunk = both - (weight / (1 + kept.sqrt()) * loads)[..., None] * gain[:, None]
-    cancelled = exact[..., None] & (shrunk.abs() <= NEGLIGIBLE * both.abs())
+    cancelled = exact[..., None] & (shrunk.abs() <= NEGLIGIBLE * both.abs().sum(-2, keepdim=True))
     return means + pull * gain, shrunk.masked_fill(cancelled, 0.0), score[..., 0]
 
 

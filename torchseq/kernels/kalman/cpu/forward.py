@@ -37,7 +37,7 @@ from torchseq.kernels.kalman.factors import NEGLIGIBLE
 from torchseq.kernels.kalman.model import COV, MEAN
 from torchseq.kernels.native.functions import fill, magnitude
 from torchseq.kernels.native.helpers import inline, outline
-from torchseq.kernels.native.vector import fma, load, load_first, store, where, width
+from torchseq.kernels.native.vector import fma, load, load_first, splat, store, where, width
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -101,11 +101,14 @@ def _shrink_exactly(task: Any, i: int, spread: float) -> float:
             total += abs(task.root[row * size + k]) * task.bounds[k]
         terms += total * total
     weight = 1.0 / spread if spread > NEGLIGIBLE * NEGLIGIBLE * terms else math.nan
-    for row in range(count):
-        for start in range(0, size, width(task.root)):
+    for start in range(0, size, width(task.root)):
+        column = splat(task.root, 0.0)
+        for row in range(count):
+            column += magnitude(load(task.root + row * size + start))
+        for row in range(count):
             old = load(task.root + row * size + start)
             new = fma(load(task.gains + i * size + start), -weight * task.vector[row], old)
-            cancelled = magnitude(new) < magnitude(old) * NEGLIGIBLE
+            cancelled = magnitude(new) < column * NEGLIGIBLE
             store(task.root + row * size + start, where(cancelled, 0.0, new))
     return weight
 

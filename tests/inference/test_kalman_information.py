@@ -124,6 +124,16 @@ def test_a_precision_is_an_inverse_covariance(backend):
         assert_close(getattr(other, query)(), getattr(usual, query)(), **TIGHT)
 
 
+def test_a_first_gap_does_not_change_what_a_flat_prior_learns(backend):
+    matrix = torch.tensor([[0.9, 0.1], [0.1, 0.5]], dtype=torch.float64, requires_grad=True)
+    arguments = problem(1, 23, 2, 1) | {"transition_matrix": matrix}
+    arguments["initial_precision"] = 0 * arguments.pop("initial_cov")
+    arguments["observations"][:, :15] = torch.nan
+    cut = arguments | {"observations": arguments["observations"][:, 15:]}
+    ends = [posterior_of(each, None, backend).smooth().mean[0, -1, 0] for each in (arguments, cut)]
+    assert_close(*((end, torch.autograd.grad(end, matrix)) for end in ends), rtol=1e-4, atol=1e-4)
+
+
 def test_what_a_flat_prior_leaves_open_is_refused(backend):
     posterior = posterior_of(flat_problem(0), [7, 2, 5], backend)
     with pytest.raises(SequenceError, match=r"no mean at frame 0 of row 0.*information_filter"):

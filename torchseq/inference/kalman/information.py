@@ -27,8 +27,10 @@ def is_definite(matrix: Tensor, tolerance: float = NEGLIGIBLE) -> Tensor:
 def other_form(matrix: Tensor, vector: Tensor, live: Tensor) -> Belief:
     """Precision and information from covariance and mean, or the reverse. 0 where not ``live``."""
     live = live[..., None, None]
-    inverse = symmetric(invert(matrix.where(live, identity(matrix)))).where(live, 0.0)
-    return inverse, apply(inverse, vector)
+    matrix = matrix.where(live, identity(matrix))
+    # Multiplying by the inverse would cost the derivative twice as many digits.
+    solved = torch.linalg.solve_ex(matrix, vector[..., None]).result.where(live, 0.0)
+    return symmetric(invert(matrix)).where(live, 0.0), solved[..., 0]
 
 
 def evidence_form(model: Model) -> Model:

@@ -203,6 +203,14 @@ def test_bad_parameters(arguments, message):
         LinearGaussianSSM(2, 2, **arguments)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_matrix_attribute_is_the_parameter(dtype):
+    model = LinearGaussianSSM(2, 3).to(dtype)
+    model.transition_matrix.requires_grad_(False).mul_(0.5)
+    assert_close(model.transition.matrix, 0.45 * torch.eye(2, dtype=dtype))
+    assert not model.transition.matrix.requires_grad
+
+
 def test_bad_queries():
     plain, driven, x = (
         LinearGaussianSSM(2, 3),

@@ -108,12 +108,19 @@ def test_the_filter_is_recursive_least_squares():
     assert model.emission_cov.item() == pytest.approx(solution.residuals.item() / 197, rel=1e-3)
 
 
+def test_a_missing_regressor_is_named():
+    inputs = normal(1, 5).index_fill(1, torch.tensor(3), torch.nan)
+    with pytest.raises(ValueError, match=r"inputs\[0, 3, 0\] is nan"):
+        LinearGaussianSSM.recursive_least_squares(1)(normal(1, 5), inputs=inputs)
+
+
 @pytest.mark.parametrize(
     ("name", "arguments", "message"),
     [
         ("local_trend", {"period": 1}, "period must be at least 2"),
         ("local_trend", {"season_var": 1.0}, "needs a period"),
-        ("local_trend", {"slope_var": -1.0}, "slope_var must be"),
+        ("local_trend", {"slope_var": -1.0}, "slope_var is -1"),
+        ("local_trend", {"level_var": 7, "transition_noise": "full"}, "give all of"),
         ("local_level", {"level_var": -1.0}, "level_var is -1"),
         ("constant_velocity", {"dt": 0}, "dt must be positive"),
         ("constant_velocity", {"noise_var": [1, 2, 3]}, "noise_var must have shape"),

@@ -34,6 +34,14 @@ def test_a_step_descends_the_named_objective(objective, partial, float64):
     torch.testing.assert_close(list(model.parameters()), expected)
 
 
+@pytest.mark.parametrize("batch_size", [16, 48])
+def test_steps_too_large_for_the_data_give_a_warning(batch_size):
+    x = 1e-3 * torchseq.LinearGaussianSSM(2, 3).sample(48, 30).observations
+    with pytest.warns(torchseq.TrainingWarning, match="centre and scale the data"):
+        model = torchseq.LinearGaussianSSM(2, 3)
+        torchseq.fit(model, x, method="sgd", max_epochs=5, batch_size=batch_size)
+
+
 def test_labelled_objectives_need_labels():
     with pytest.raises(ValueError, match="objective='conditional' needs labels"):
         torchseq.fit(gaussian_hmm(), labelled()[0], method="sgd", objective="conditional")

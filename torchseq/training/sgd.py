@@ -1,17 +1,27 @@
 """Gradient descent."""
 
+import warnings
+
 from torch import Tensor
 
 from torchseq._core.checks import check_choice
+from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics
 from torchseq.data.batches import Batch, options_of
 from torchseq.layers import Layer
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
 from torchseq.training.objectives import OBJECTIVES, Objective, evaluate
 
+# In nats a frame. Shuffling, dropout and the last steps' jitter cost far less.
+_REAL_LOSS = 0.25
+# The worst of this many sequences is all but sure to score below the mean of the data.
+_TELLING_ROWS = 16
+
 
 class SGD(Training):
     """Minimises the negative log-likelihood per frame with any optimiser.
+
+    It warns if training ends far below where it began.
 
     Args:
         model: The layer to train.
@@ -40,6 +50,7 @@ class SGD(Training):
         super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures)
         check_choice("objective", objective, OBJECTIVES)
         self.objective = objective
+        self._start: float | None = None
 
     def _stepped_parameters(self) -> list[Tensor]:
         parameters: list[Tensor] = [p for p in self.model.parameters() if p.requires_grad]
@@ -50,7 +61,27 @@ class SGD(Training):
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
         posterior = self.model.posterior(batch.observations, batch.lengths, **options_of(batch))
         scores, informed = evaluate(self.objective, self.model, batch, posterior)
+        if self._start is None and self._trainer is not None and self.global_step == 0:
+            self._note_start(scores.detach(), batch.lengths)
         return scores, scores.sum(), self.model.sgd_statistics(batch.observations, informed)
+
+    def _note_start(self, scores: Tensor, lengths: Tensor) -> None:
+        """Keep a score a frame that the untrained model reaches, if the first batch shows one."""
+        if self.trainer.num_training_batches == 1:
+            self._start = scores.sum().item() / max(int(lengths.sum()), 1)
+        elif (lengths > 0).sum() >= _TELLING_ROWS:
+            self._start = (scores / lengths)[lengths > 0].min().item()
+
+    def on_train_end(self) -> None:
+        start, self._start = self._start, None
+        if start is not None and self.history.frames and -self._train_loss() < start - _REAL_LOSS:
+            warnings.warn(
+                f"Training lowered the log-likelihood a frame from {start:.3g} to "
+                f"{-self._train_loss():.3g}. Means, offsets and matrices move by about lr in the "
+                "data's own units, so centre and scale the data, or lower lr.",
+                TrainingWarning,
+                stacklevel=2,
+            )
 
     def _finish_epoch(self, totals: Totals) -> None:
         self._record(totals)

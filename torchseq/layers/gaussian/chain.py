@@ -166,7 +166,11 @@ class ChainLayer(Layer):
         return value.diag() if term == "noise" and value.dim() == 1 else value
 
     def _shown(self, name: str) -> Tensor:
+        """The parameter itself where one holds the whole value, and otherwise a computed tensor."""
         value, dtype = self._fixed(name), self._dtype()
+        [own] = [getattr(equation, term) for key, equation, term in self._terms() if key == name]
+        if isinstance(own, Tensor) and own.shape == value.shape:
+            return own
         return round_definite(value, dtype) if name.endswith("cov") else value.to(dtype)
 
     def _anchor(self) -> Tensor:
@@ -182,7 +186,8 @@ class ChainLayer(Layer):
             if self.input_dim:
                 raise ValueError(
                     f"The model has input_dim={self.input_dim}, so it needs inputs of shape "
-                    f"[batch, time, {self.input_dim}]."
+                    f"[batch, time, {self.input_dim}]. In validation data or a dataset, make each "
+                    "sequence a dict with 'observations' and 'inputs'."
                 )
             return Context(x, lengths, frames, None)
         if not self.input_dim and not any(map(reads_inputs, self._networks())):

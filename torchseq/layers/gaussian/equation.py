@@ -155,13 +155,24 @@ class Equation(Part):
         starved = statistics["count"] < LEAST_COUNT
         return starved.all() if starved.all() else starved
 
-    @torch.no_grad()
+    def unset_noise(self) -> Noise | None:
+        """The noise, if it is to start from data."""
+        own = self.noise
+        return own if isinstance(own, Noise) and own.needs_data() and own.active.any() else None
+
+    def approach(self, cases: Cases, errors: Tensor) -> None:
+        """As ``initialize``, but leave the noise alone, and the coefficients still unset."""
+        terms = [term for term in COEFFICIENTS if term in self._unset_names()]
+        self._start(cases, errors, terms)
+        self._await_data(*terms)
+
     def initialize(self, cases: Cases, errors: Tensor) -> None:
         """Fit what is unset to cases whose present values leave ``errors``, ``[N, k]``."""
-        terms = self._unset_names()
-        terms = [term for term in COEFFICIENTS if term in terms]
-        if isinstance(self.noise, Noise) and self.noise.needs_data() and self.noise.active.any():
-            terms.append("noise")
+        terms = [term for term in COEFFICIENTS if term in self._unset_names()]
+        self._start(cases, errors, terms + ["noise"] * (self.unset_noise() is not None))
+
+    @torch.no_grad()
+    def _start(self, cases: Cases, errors: Tensor, terms: list[str]) -> None:
         found, errors = self._sums(cases, terms), errors * cases.weights
         found["squares"] = errors.square().sum(0) if self.form == "diagonal" else errors.T @ errors
         if "gram" in found:

@@ -19,9 +19,9 @@ from torchseq.layers.composite import as_leaf
 from torchseq.layers.gaussian.chain import ChainLayer, Values
 from torchseq.layers.gaussian.context import Context
 from torchseq.layers.gaussian.equation import Cases, Equation
-from torchseq.layers.gaussian.guesses import fill_gaps
 from torchseq.layers.gaussian.noise import Form, levels_of
-from torchseq.layers.gaussian.start import start_from_data
+from torchseq.layers.gaussian.start.guesses import fill_gaps
+from torchseq.layers.gaussian.start.steps import start_from_data
 from torchseq.layers.gaussian.structures import Structures
 
 
@@ -197,8 +197,8 @@ class LinearGaussianSSM(Structures, ChainLayer):
         """Start from data those parameters that were neither given, changed, frozen nor loaded.
 
         The states are first guessed: through C if it is known, or else as what the past says about
-        the future. The equations are fitted to that guess, and then the sizes of the noises to the
-        likelihood. Nothing in it is random.
+        the future, in the basis that suits a known A, B or Q. The equations are fitted to that
+        guess, and then the sizes of the noises to the likelihood. Nothing in it is random.
 
         Args:
             sequences: Unpadded observations, each ``[T, m]``.
@@ -265,7 +265,8 @@ class LinearGaussianSSM(Structures, ChainLayer):
         if x.shape[2:] != (self.obs_dim,):
             raise ValueError(
                 f"x must have shape [batch, time, {self.obs_dim}], got {list(x.shape)}."
-                + " For one sequence, pass x[None]." * (x.shape[1:] == (self.obs_dim,))
+                + " For one sequence, pass x[None] to a query, or [x] to fit."
+                * (x.shape[1:] == (self.obs_dim,))
             )
         return self._context(x, lengths, x.shape[1], inputs)
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchseq._core.checks import as_values, check_count, check_non_negative
+from torchseq._core.checks import as_values, check_count, check_non_negative, refuse
 from torchseq._core.parts import parameter_dtype
 from torchseq.layers.gaussian.noise import Noise, as_covariance
-from torchseq.layers.gaussian.start import WidePrior
+from torchseq.layers.gaussian.start.steps import WidePrior
 
 _WIDTH = 1e4
 """A wide prior has this many times the variance of the data,"""
@@ -20,23 +20,26 @@ _BLIND_WIDTH = 1e8
 class Regressors(nn.Module):
     """Reads each frame's inputs as a row of the emission matrix."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, validate: bool = True) -> None:
         super().__init__()
-        self.size = size
+        self.size, self.validate = size, validate
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """Return ``[B, T, 1, size]`` for ``inputs`` of shape ``[B, T, size]``."""
+        """Return ``[B, T, 1, size]`` for ``inputs`` ``[B, T, size]``, or ``[B, T]`` if it is 1."""
+        inputs = inputs[..., None] if inputs.dim() == 2 and self.size == 1 else inputs
         if inputs.shape[2:] != (self.size,):
             raise ValueError(
                 f"inputs must have shape [batch, time, {self.size}], got {list(inputs.shape)}."
             )
+        if self.validate:
+            refuse("inputs", inputs, ~inputs.isfinite(), "finite, since only x may be missing")
         return inputs[:, :, None]
 
 
 class Structures:
     """Each constructor fixes the matrices, and leaves variances that are None to start from data.
 
-    The prior on the first state is placed around the data by that start, and is not learned.
+    The prior on the first state is not learned. Unless given, that start places it around the data.
     ``options`` are further arguments of the class, and take the place of what a constructor sets.
     """
 
@@ -80,13 +83,21 @@ class Structures:
         matrix[0, 1], matrix[2:3, 2:], sensor[0, 2:3] = 1, -1, 1
         given = {"level_var": level_var, "slope_var": slope_var, "season_var": season_var}
         given = dict(list(given.items())[:size])
-        variances = [1.0 if v is None else check_non_negative(name, v) for name, v in given.items()]
+        variances = [_variance(name, value) for name, value in given.items()]
         settings = {
             "transition_cov": variances + [0.0] * (size - len(given)),
             "emission_cov": noise_var,
         }
         prior = WidePrior(_eye(size)[:, :1], _WIDTH * _eye(size).sum(0))
         unset = [index for index, value in enumerate(given.values()) if value is None]
+        if (
+            options.get("transition_noise", "diagonal") != "diagonal"
+            and unset
+            and any(given.values())
+        ):
+            raise ValueError(
+                f"Unless transition_noise is diagonal, give all of {', '.join(given)} or none."
+            )
         return cls._structured(matrix, sensor, prior, settings, options, unset)
 
     @classmethod
@@ -108,11 +119,7 @@ class Structures:
         _check_variances(dim, noise_var=noise_var)
         if not check_non_negative("dt", dt) > 0:
             raise ValueError("dt must be positive, got 0.")
-        scale = (
-            1.0
-            if acceleration_var is None
-            else check_non_negative("acceleration_var", acceleration_var)
-        )
+        scale = _variance("acceleration_var", acceleration_var)
         matrix = unit.new_tensor([[1, dt], [0, 1]]).kron(unit)
         cov = scale * unit.new_tensor([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]).kron(unit)
         settings = {
@@ -202,7 +209,7 @@ class Structures:
         _check_variances(num_regressors, drift_var=drift_var)
         _check_variances(1, noise_var=noise_var)
         settings = {"transition_cov": drift_var, "emission_cov": noise_var}
-        settings["emission_matrix"] = Regressors(num_regressors)
+        settings["emission_matrix"] = Regressors(num_regressors, options.get("validate", True))
         prior = WidePrior(0 * unit[:, :1], 100 * _WIDTH * unit.sum(0))
         return cls._structured(unit, unit[:1], prior, settings, options)
 
@@ -229,15 +236,15 @@ class Structures:
         if unset and "transition_cov" not in options:
             model.transition.noise.await_data(unset)
         model._wide_prior, first = prior, model.initial
+        model.freeze(*(name for term, name in first.names.items() if first.network(term) is None))
         if options.get("initial_mean") is None:
-            first.offset.requires_grad_(False)
             first._starts_while_frozen = True
         if options.get("initial_cov") is None:
             noises = [
                 p.noise for p in (model.transition, model.emission) if isinstance(p.noise, Noise)
             ]
             largest = max([noise().max().item() for noise in noises], default=0.0) or 1.0
-            first.noise.requires_grad_(False)._starts_while_frozen = True
+            first.noise._starts_while_frozen = True
             first.noise.log_scale.fill_(math.log(_BLIND_WIDTH * largest) / 2)
             first.noise.await_data()
         return model
@@ -248,6 +255,11 @@ def _check_variances(size: int, **named: Any) -> None:
     for name, value in named.items():
         if value is not None and not isinstance(value, nn.Module):
             as_covariance(name, value, size, "diagonal")
+
+
+def _variance(name: str, value: Any) -> float:
+    """One checked variance, or 1 to hold the place of None."""
+    return 1.0 if value is None else as_covariance(name, value, 1, "diagonal").item()
 
 
 def _eye(size: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""Start a linear-Gaussian model from data."""

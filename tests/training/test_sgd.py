@@ -3,6 +3,7 @@ import functools
 
 import pytest
 import torch
+from pytorch_lightning.tuner import Tuner
 from torch import nn, optim
 from torch.utils.data import DataLoader
 
@@ -37,9 +38,19 @@ def test_a_step_descends_the_named_objective(objective, partial, float64):
 @pytest.mark.parametrize("batch_size", [16, 48])
 def test_steps_too_large_for_the_data_give_a_warning(batch_size):
     x = 1e-3 * torchseq.LinearGaussianSSM(2, 3).sample(48, 30).observations
+    model = torchseq.LinearGaussianSSM(2, 3)
     with pytest.warns(torchseq.TrainingWarning, match="centre and scale the data"):
-        model = torchseq.LinearGaussianSSM(2, 3)
         torchseq.fit(model, x, method="sgd", max_epochs=5, batch_size=batch_size)
+
+
+def test_a_search_for_the_learning_rate_may_overshoot(tmp_path):
+    loader = DataLoader([1e-3 * x for x in labelled()[0]], 100, collate_fn=collate)
+    tuner = Tuner(trainer(max_epochs=50, default_root_dir=tmp_path))
+    options = {"min_lr": 1e-2, "num_training": 4, "early_stop_threshold": None}
+    losses = tuner.lr_find(SGD(gaussian_hmm()), loader, update_attr=False, **options).results[
+        "loss"
+    ]
+    assert losses[-1] > losses[0] + 0.25  # Enough for a warning in any other run.
 
 
 def test_labelled_objectives_need_labels():

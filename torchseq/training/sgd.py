@@ -2,6 +2,7 @@
 
 import warnings
 
+from pytorch_lightning.tuner.lr_finder import _LRCallback
 from torch import Tensor
 
 from torchseq._core.checks import check_choice
@@ -67,6 +68,8 @@ class SGD(Training):
 
     def _note_start(self, scores: Tensor, lengths: Tensor) -> None:
         """Keep a score a frame that the untrained model reaches, if the first batch shows one."""
+        if any(isinstance(c, _LRCallback) for c in self.trainer.callbacks):  # type: ignore[attr-defined]
+            return  # A search for the learning rate is meant to overshoot.
         if self.trainer.num_training_batches == 1:
             self._start = scores.sum().item() / max(int(lengths.sum()), 1)
         elif (lengths > 0).sum() >= _TELLING_ROWS:

@@ -43,14 +43,15 @@ def test_steps_too_large_for_the_data_give_a_warning(batch_size):
         torchseq.fit(model, x, method="sgd", max_epochs=5, batch_size=batch_size)
 
 
-def test_a_search_for_the_learning_rate_may_overshoot(tmp_path):
-    loader = DataLoader([1e-3 * x for x in labelled()[0]], 100, collate_fn=collate)
+def test_a_search_for_the_learning_rate_may_overshoot(tmp_path, recwarn):
+    loader = DataLoader(labelled()[0], 100, collate_fn=collate)
+    module, scores = SGD(gaussian_hmm()), []
+    module.on_train_batch_end = lambda *_: scores.append(-module._train_loss())
     tuner = Tuner(trainer(max_epochs=50, default_root_dir=tmp_path))
-    options = {"min_lr": 1e-2, "num_training": 4, "early_stop_threshold": None}
-    losses = tuner.lr_find(SGD(gaussian_hmm()), loader, update_attr=False, **options).results[
-        "loss"
-    ]
-    assert losses[-1] > losses[0] + 0.25  # Enough for a warning in any other run.
+    options = {"min_lr": 10, "max_lr": 20, "num_training": 2, "early_stop_threshold": None}
+    tuner.lr_find(module, loader, update_attr=False, **options)
+    assert scores[-1] < scores[0] - 1  # Enough for a warning in any other run.
+    assert not [w for w in recwarn if w.category is torchseq.TrainingWarning]
 
 
 def test_labelled_objectives_need_labels():

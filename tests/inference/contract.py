@@ -43,6 +43,30 @@ def forbid_some(scores, share):
     }
 
 
+def second_derivatives(function, point):
+    """Of a random mix of first derivatives, by the arguments and by the outputs' weights."""
+    value = function(*point)
+    weights = torch.randn(value.shape, dtype=value.dtype, requires_grad=True)
+    slopes = torch.autograd.grad(value, point, weights, create_graph=True, materialize_grads=True)
+    mix = sum((slope * torch.randn(slope.shape)).sum() for slope in slopes)
+    return torch.autograd.grad(mix, [*point, weights], materialize_grads=True)
+
+
+def require_derivatives(differentiable, backend, atol):
+    """Check against finite differences, or for Numba's second derivatives against torch's."""
+
+    def draw(backend):
+        torch.manual_seed(0)
+        return differentiable(backend)
+
+    settings = {"fast_mode": True, "atol": atol, "rtol": 1e-5}
+    assert gradcheck(*draw(backend), **settings)
+    if backend == "torch":
+        assert gradgradcheck(*draw(backend), **settings)
+    else:
+        assert_close(*(second_derivatives(*draw(b)) for b in (backend, "torch")), **TIGHT)
+
+
 def require_torch_func(function, point):
     weights = torch.randn_like(function(*point))
 
@@ -218,9 +242,9 @@ class DiscreteContract:
     @queries
     @pytest.mark.parametrize("forbidden", [0, 0.2])
     def test_gradcheck(self, variant, backend, query, forbidden):
-        function, point = self.differentiable(variant, backend, query, forbidden)
-        assert gradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
-        assert gradgradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
+        require_derivatives(
+            lambda b: self.differentiable(variant, b, query, forbidden), backend, 1e-7
+        )
 
     @queries
     def test_torch_func_agrees_with_autograd(self, backend, query):

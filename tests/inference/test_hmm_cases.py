@@ -84,27 +84,27 @@ def test_positive_scores(backend):
     assert posterior.log_likelihood().item() == pytest.approx(1000)
 
 
-@pytest.fixture(scope="module", params=["ergodic", "left to right"])
-def long_problem(request):
-    torch.manual_seed(0)
-    initial, transition, emission = random_scores(1, 100_000, 3)
-    if request.param == "left to right":
-        initial, transition = log([1.0, 0, 0]), log([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])
-    scores = (initial, transition, emission - 50)
+@pytest.mark.parametrize(
+    ("backend", "rows"),
+    [("numba", 0), ("numba", 1), ("torch", slice(None))],
+    ids=["numba-ergodic", "numba-left to right", "torch-both"],
+)
+def test_long_float32_sequences_match_float64(backend, rows):
+    """On torch a second row costs next to nothing, so both chains share one batch."""
+    initial, transition, emission = random_scores(2, 100_000, 3)
+    initial = torch.stack([initial, log([1.0, 0, 0])])
+    transition = torch.stack([transition, log([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])])
+    scores = (initial[rows], transition[rows], emission[rows].view(-1, 100_000, 3) - 50)
     exact = HMMPosterior(*(part.double() for part in scores), backend="numba")
-    return scores, exact.expected_counts(), exact.viterbi()
-
-
-def test_long_float32_sequences_match_float64(backend, long_problem):
-    scores, counts, best = long_problem
+    counts = exact.expected_counts()
     posterior = HMMPosterior(*scores, backend=backend)
     found = posterior.expected_counts()
     assert_close(found.log_likelihood, counts.log_likelihood.float(), rtol=2e-7, atol=0)
     assert_close(found.states, counts.states.float(), rtol=0, atol=2e-6)
-    assert_close(found.states.sum(-1), torch.ones(1, 100_000), rtol=0, atol=1e-6)
+    assert_close(found.states.sum(-1), torch.ones(len(scores[2]), 100_000), rtol=0, atol=1e-6)
     assert_close(found.transitions, counts.transitions.float(), rtol=2e-6, atol=1e-6)
     if backend == "numba":
-        assert_close(posterior.viterbi().score, best.score.float(), rtol=2e-7, atol=0)
+        assert_close(posterior.viterbi().score, exact.viterbi().score.float(), rtol=2e-7, atol=0)
 
 
 def test_a_best_path_far_below_its_rivals(backend):

@@ -5,10 +5,17 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chisquare
-from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
-from tests.inference.contract import TIGHT, DiscreteContract, all_paths, normalise, one_hot, sizes
+from tests.inference.contract import (
+    TIGHT,
+    DiscreteContract,
+    all_paths,
+    normalise,
+    one_hot,
+    require_derivatives,
+    sizes,
+)
 from tests.inference.segmentations import cut_scores, cuts, log_sum
 from torchseq.inference import HSMMPosterior, Segments
 
@@ -138,9 +145,7 @@ class SemiMarkovContract(DiscreteContract):
         ],
     )
     def test_gradcheck_of_segment_queries(self, variant, backend, query):
-        function, point = self.differentiable(variant, backend, query, 0.1)
-        assert gradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
-        assert gradgradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
+        require_derivatives(lambda b: self.differentiable(variant, b, query, 0.1), backend, 1e-7)
 
     def test_frequencies_of_boundaries(self, backend):
         scores, count = self.scores("shared", 1, 4, 2), 20_000

@@ -6,11 +6,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
-from tests.inference.contract import require_no_forward_mode, require_torch_func
+from tests.inference.contract import (
+    require_derivatives,
+    require_no_forward_mode,
+    require_torch_func,
+)
 from tests.inference.dense import (
     SHARINGS,
     Dense,
@@ -190,9 +193,7 @@ def differentiable(backend, query, sharing="shared", diagonal=False):
 @queries
 @pytest.mark.parametrize(("sharing", "diagonal"), [("shared", True), ("steps", False)])
 def test_gradcheck(backend, query, sharing, diagonal):
-    function, point = differentiable(backend, query, sharing, diagonal)
-    assert gradcheck(function, point, fast_mode=True, atol=1e-6, rtol=1e-5)
-    assert gradgradcheck(function, point, fast_mode=True, atol=1e-6, rtol=1e-5)
+    require_derivatives(lambda b: differentiable(b, query, sharing, diagonal), backend, 1e-6)
 
 
 @queries

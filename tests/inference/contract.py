@@ -31,6 +31,11 @@ def normalise(scores):
     return scores.softmax(0) if scores.max() > -math.inf else torch.zeros_like(scores)
 
 
+def through(scores, states, size, combine=torch.logsumexp):
+    """``[K]``: the combined ``scores``, ``[N]``, of the paths that have each of ``states``."""
+    return combine(scores[:, None] + one_hot(states, size).log(), 0)
+
+
 def sizes(scores):
     batch, frames, *_, states = scores["log_emission"].shape
     return batch, frames, states
@@ -105,6 +110,20 @@ class DiscreteContract:
         """What Viterbi maximises, if a path leaves more to choose."""
         return self.path_scores(scores, row, paths)
 
+    def outcome_scores(self, scores, row, paths):
+        """The scores of all that the entropy is over, if a path leaves more to choose."""
+        return self.path_scores(scores, row, paths)
+
+    def message_scores(self, scores, row, length, frame):
+        """``[K]``: log alpha times beta at ``frame``."""
+        paths = all_paths(sizes(scores)[2], length)
+        return through(self.path_scores(scores, row, paths), paths[:, frame], sizes(scores)[2])
+
+    def unobserved(self, scores, row, length, more):
+        """The scores of one row that goes on for ``more`` frames with nothing observed."""
+        emission = scores["log_emission"][:, :length]
+        return scores | {"log_emission": torch.nn.functional.pad(emission, (0, 0, 0, more))}
+
     def spoil_padding(self, scores, lengths):
         """A copy of the scores with NaN wherever they must not be read."""
         padding = torch.arange(scores["log_emission"].shape[1]) >= lengths[:, None]
@@ -175,6 +194,71 @@ class DiscreteContract:
             else:
                 assert (sample_log_probs[:, row] == -math.inf).all()
 
+    @settings(max_examples=70)
+    @given(data=st.data())
+    def test_best_paths_and_entropy_match_enumeration(self, backend, data):
+        scores, lengths = self.draw_problem(data)
+        posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
+        states, count = sizes(scores)[2], data.draw(st.integers(1, 6))
+        best, maxima = posterior.nbest(count), posterior.max_marginals()
+        free, fitting = posterior.posterior_decode(), posterior.posterior_decode(possible=True)
+        probs, entropy = posterior.smooth().probs, posterior.entropy()
+        both = posterior.forward_messages() + posterior.backward_messages()
+        for row, length in enumerate(lengths.tolist()):
+            paths = all_paths(states, length)
+            each, joint = self.best_scores(scores, row, paths), self.path_scores(scores, row, paths)
+            ranked = torch.cat([each, each.new_full((count,), -math.inf)]).topk(count).values
+            assert_close(best.score[:, row], ranked, **TIGHT)
+            found = best.states[ranked > -math.inf, row, :length]
+            assert len(set(map(tuple, found.tolist()))) == len(found)
+            assert_close(self.best_scores(scores, row, found), ranked[: len(found)], **TIGHT)
+            assert (best.states[len(found) :, row] == -1).all()
+            assert (best.states[:, row, length:] == -1).all()
+
+            outcomes = normalise(self.outcome_scores(scores, row, paths))
+            assert_close(entropy[row], torch.special.entr(outcomes).sum(), **TIGHT)
+            for frame in range(length):
+                expected = through(each, paths[:, frame], states, torch.amax)
+                assert_close(maxima[row, frame], expected, **TIGHT)
+            if length:
+                frame = data.draw(st.integers(0, length - 1))
+                expected = self.message_scores(scores, row, length, frame)
+                assert_close(both[row, frame], expected, **TIGHT)
+            assert maxima[row, length:].isneginf().all()
+            assert both[row, length:].isneginf().all()
+
+            right = probs[row, torch.arange(length), paths].sum(1)
+            for decoded, choices in ((free, right), (fitting, right[joint > -math.inf])):
+                path = decoded.states[row, :length]
+                if not len(found):
+                    assert (path == -1).all()
+                    assert decoded.score[row] == -math.inf
+                    continue
+                index = (paths == path).all(1)
+                assert_close(right[index][0], choices.max(), **TIGHT)
+                assert_close(decoded.score[row], joint[index][0], **TIGHT)
+            assert fitting.score[row].isfinite() == bool(len(found))
+
+    @settings(max_examples=40)
+    @given(data=st.data(), horizon=st.integers(0, 3))
+    def test_forecasts_match_enumeration(self, backend, data, horizon):
+        scores, lengths = self.draw_problem(data)
+        lengths, states = lengths.clamp(max=3), sizes(scores)[2]
+        posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
+        if any(part.dim() == 4 for name, part in scores.items() if name != "log_emission"):
+            with pytest.raises(ValueError, match="the same at every step"):
+                posterior.forecast(horizon)
+            return
+        found = posterior.forecast(horizon).probs
+        assert found.shape == (len(lengths), horizon, states)
+        for (row, length), step in itertools.product(enumerate(lengths.tolist()), range(horizon)):
+            longer, paths = (
+                self.unobserved(scores, row, length, 3),
+                all_paths(states, length + step + 1),
+            )
+            belief = normalise(self.path_scores(longer, row, paths, ended=False))
+            assert_close(found[row, step], belief @ one_hot(paths[:, -1], states), **TIGHT)
+
     @settings(max_examples=80)
     @given(data=st.data())
     def test_gradients_match_enumeration(self, backend, data):
@@ -238,6 +322,37 @@ class DiscreteContract:
             pytest.param(lambda p: p.log_prob(p.viterbi().states), id="log_prob"),
         ],
     )
+
+    further_queries = pytest.mark.parametrize(
+        "query",
+        [
+            pytest.param(lambda p: p.entropy(), id="entropy"),
+            pytest.param(lambda p: p.nbest(3).score, id="nbest"),
+            pytest.param(lambda p: p.max_marginals(), id="max_marginals"),
+            pytest.param(lambda p: p.posterior_decode().score, id="posterior_decode"),
+            pytest.param(lambda p: p.forecast(2).probs, id="forecast"),
+            pytest.param(lambda p: p.forward_messages(), id="alpha"),
+            pytest.param(lambda p: p.backward_messages(), id="beta"),
+        ],
+    )
+
+    @further_queries
+    def test_further_queries_keep_the_conventions(self, query):
+        variant = self.variants[0]
+        function, point = self.differentiable(variant, "numba", query, 0.15)
+        assert gradcheck(function, point, fast_mode=True, atol=1e-7, rtol=1e-5)
+        require_torch_func(function, point)
+        require_no_forward_mode(function, point)
+        scores = {name: part.half() for name, part in self.scores(variant, 2, 4, 3).items()}
+        exact = query(self.posterior({k: v.double() for k, v in scores.items()}, None, "torch"))
+        with torch.inference_mode():
+            assert_close(query(self.posterior(scores, None, "numba")), exact.float())
+        for batch, frames in ((0, 3), (2, 0)):
+            empty = self.posterior(self.scores(variant, batch, frames, 3), None, "numba")
+            assert not query(empty).isnan().any()
+        scores["log_emission"][1, 2, 1] = math.nan
+        with pytest.raises(ValueError, match="log_emission is nan"):
+            query(self.posterior(scores, None, "numba"))
 
     @queries
     @pytest.mark.parametrize("forbidden", [0, 0.2])

@@ -15,6 +15,7 @@ from tests.inference.contract import (
     one_hot,
     require_derivatives,
     sizes,
+    through,
 )
 from tests.inference.segmentations import cut_scores, cuts, log_sum
 from torchseq.inference import HSMMPosterior, Segments
@@ -70,6 +71,24 @@ class SemiMarkovContract(DiscreteContract):
     def live_entry(self, name, scores):
         whole = name == "log_emission" and scores.dim() == 4
         return (-1, 1, 2, 1) if whole else super().live_entry(name, scores)
+
+    def outcome_scores(self, scores, row, paths):
+        return self.each_cut(scores, row, paths).flatten()
+
+    def message_scores(self, scores, row, length, frame):
+        paths, states = all_paths(sizes(scores)[2], length), sizes(scores)[2]
+        ending = [any(first + size == frame + 1 for first, size in c) for c in cuts(length)]
+        return through(log_sum(self.each_cut(scores, row, paths)[ending]), paths[:, frame], states)
+
+    def unobserved(self, scores, row, length, more):
+        emission = scores["log_emission"]
+        if emission.dim() == 3:
+            return super().unobserved(scores, row, length, more)
+        longer = emission.new_zeros(len(emission), length + more, *emission.shape[2:])
+        for first in range(length):
+            for age in range(emission.shape[2]):
+                longer[:, first, age] = emission[:, first, min(age, length - 1 - first)]
+        return scores | {"log_emission": longer}
 
     def each_cut(self, scores, row, paths, ended=True):
         if not paths.shape[1]:

@@ -17,5 +17,30 @@ def live_segments(lengths: Tensor, frames: int, longest: int) -> Tensor:
 
 def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
     """A copy of ``x``, ``[B, T, ...]``, whose padding is 0."""
-    padding = ~live_frames(lengths, x.shape[1])
-    return x.masked_fill(padding.view(*padding.shape, *[1] * (x.dim() - 2)), 0)
+    return fill_rows(x, ~live_frames(lengths, x.shape[1]), 0)
+
+
+def take_frames(values: Tensor, starts: Tensor, count: int) -> Tensor:
+    """``[B, count, ...]``: each row's frames from its own start. Beyond T they hold anything."""
+    if not values.shape[1]:
+        return values.new_zeros(len(starts), count, *values.shape[2:])
+    rows = torch.arange(len(starts), device=starts.device)[:, None] % max(len(values), 1)
+    times = starts[:, None] + torch.arange(count, device=starts.device)
+    return values[rows, times.clamp(0, values.shape[1] - 1)]
+
+
+def append_frames(values: Tensor, lengths: Tensor, more: Tensor) -> Tensor:
+    """``[B, T + N, ...]``: each row's live frames, then ``more``, ``[B, N, ...]``, then zeros."""
+    dtype, (batch, count) = torch.promote_types(values.dtype, more.dtype), more.shape[:2]
+    room = more.new_zeros(more.shape, dtype=dtype)
+    joined = torch.cat([zero_padding(values, lengths).to(dtype), room], 1)
+    rows = torch.arange(batch, device=lengths.device)[:, None]
+    times = lengths[:, None] + torch.arange(count, device=lengths.device)
+    return joined.index_put((rows, times), more.to(dtype))
+
+
+def fill_rows(values: Tensor, chosen: Tensor, value: float) -> Tensor:
+    """``masked_fill`` with a mask over the leading dimensions."""
+    return values.masked_fill(
+        chosen.view(*chosen.shape, *[1] * (values.dim() - chosen.dim())), value
+    )

@@ -59,6 +59,7 @@ class HMMPosterior(DiscretePosterior):
         chain = as_chain(scores, lengths, validate)
         super().__init__(chain, log_emission.shape[1], backend, validate)
         self._transition_shape = log_transition.shape
+        self._stepwise = ["log_transition"] * (log_transition.dim() == 4)
 
     def filter(self) -> Marginals:
         """Return p(state at t | frames up to t). Final scores play no part in it.
@@ -122,6 +123,11 @@ class HMMPosterior(DiscretePosterior):
 
     def _joint_scores(self, paths: Tensor) -> Tensor:
         return reference.path_score(self._chain, paths)
+
+    def _usage(self) -> list[tuple[Tensor, Tensor]]:
+        transition = self._chain.transition.expand(len(self.lengths), -1, -1, -1)
+        counts = self._with(transition=transition)._marginals(COUNTS_LIKE_TRANSITION)
+        return list(zip((self._chain.emission, transition), counts, strict=True))
 
     def _explain_nan(self, totals: Tensor) -> None:
         explain_nan(self._chain, totals)

@@ -1,6 +1,7 @@
 """The posterior of a hidden semi-Markov model, or of a semi-Markov conditional random field."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -9,15 +10,17 @@ from torch.nn.functional import pad
 
 from torchseq._core.parts import widen
 from torchseq.inference.discrete import DiscretePosterior, detached
+from torchseq.inference.extension import extend_segments
 from torchseq.inference.labels import read_labels
 from torchseq.inference.results import Boundaries, Marginals, Paths, SegmentCounts, Segments
 from torchseq.inference.scores import explain_nan
 from torchseq.inference.segments import ages, to_frames, to_segments
-from torchseq.inference.stays import as_stays
+from torchseq.inference.stays import Stays, as_stays
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.hsmm import autograd
 from torchseq.kernels.hsmm.chain import Flows, Messages, SemiChain, Wanted
 from torchseq.kernels.hsmm.survival import complete
+from torchseq.kernels.sweep.trellis import Trellis
 
 
 class HSMMPosterior(DiscretePosterior):
@@ -47,6 +50,8 @@ class HSMMPosterior(DiscretePosterior):
     In all but ``log_emission``, B may be 1. Where a state can follow itself, the states do not
     settle the boundaries, so ``given`` and ``log_prob`` also take ``Segments``. ``given`` takes
     integers ``[B, T, 2]`` too: each frame's state, and 1 if a stay begins there or else 0.
+    ``entropy`` is that of the segmentation, and ``nbest`` and ``max_marginals`` score a path of
+    states by its best segmentation, as ``viterbi`` does.
 
     Attributes:
         lengths: ``[B]``, int64.
@@ -83,6 +88,8 @@ class HSMMPosterior(DiscretePosterior):
         self._censored = right_censored
         self._shapes = log_transition.shape, log_duration.shape
         self._ages: Tensor | None = None
+        tables = {"log_transition": log_transition, "log_duration": log_duration}
+        self._stepwise = [name for name, table in tables.items() if table.dim() == 4]
 
     def filter(self) -> Marginals:
         """Return p(state at t | frames up to t).
@@ -202,6 +209,72 @@ class HSMMPosterior(DiscretePosterior):
     def _flows(self, wanted: Wanted) -> tuple[Flows, Tensor]:
         both = self._forward()
         return autograd.marginals(*both, self.backend, wanted), self._likelihood(*both)
+
+    def _usage(self) -> list[tuple[Tensor, Tensor]]:
+        chain, batch = self._semi_chain(), len(self.lengths)
+        tables = {
+            name: table.expand(batch, -1, -1, -1)
+            for name in ("transition", "duration", "closing")
+            if (table := getattr(chain, name)) is not None
+        }
+        chain = chain._replace(**tables)
+        messages = autograd.BACKENDS[self.backend].forward(detached(chain))
+        flows = autograd.marginals(chain, messages, self.backend, Wanted(True, True))
+        return [(getattr(chain, name), getattr(flows, name)) for name in ("emission", *tables)]
+
+    def _sources(self) -> list[Tensor]:
+        return super()._sources() + self._stays.sources()
+
+    def _with(self, **fields: Tensor) -> Self:
+        changed = super()._with(**fields)
+        changed._stays = self._stays._replace(lengths=changed.lengths)
+        return changed
+
+    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
+        changed = super()._converted(function)
+        found = zip(("duration", "segments"), map(function, self._stays.sources()), strict=False)
+        changed._stays = self._stays._replace(**dict(found))  # type: ignore[arg-type]
+        return changed
+
+    def _bounded_stays(self) -> Stays:
+        """The stays, with any known boundaries as barriers among the segment scores."""
+        if self._ages is None:
+            return self._stays
+        stays, longest = self._stays, self._stays.duration.shape[2]
+        at_ends = pad(self._ages, (0, longest - 1)).unfold(1, longest, 1)
+        barred = at_ends != torch.arange(1, longest + 1, device=at_ends.device)
+        barrier = stays.duration.new_zeros(*barred.shape, stays.duration.shape[3])
+        barrier = barrier.masked_fill(barred[..., None], -math.inf)
+        segments = barrier if stays.segments is None else stays.segments + barrier
+        return stays._replace(segments=segments)
+
+    def _trellis(self) -> Trellis:
+        stays = self._bounded_stays()
+        duration = widen(stays.finished())
+        closing = widen(stays.unfinished()) if self._censored else duration
+        return super()._trellis()._replace(duration=duration, closing=closing)
+
+    def _unfinished(self) -> Tensor:
+        return widen(self._bounded_stays().unfinished())
+
+    def _extended(self, horizon: int, future: Any) -> Self:
+        longer, segments = super()._extended(horizon, future), self._bounded_stays().segments
+        if segments is not None:
+            segments = extend_segments(segments, self.lengths, longer._frames)
+        duration = future._stays.duration.to(self._stays.duration.dtype)
+        longer._stays = Stays(duration, segments, longer.lengths, longer._frames)
+        longer._censored, longer._ages = True, None
+        return longer
+
+    def _rewarded(self) -> Tensor:
+        chain = self._semi_chain()
+        if chain.closing is not None:  # Summing over the lengths to come would add a reward.
+            chain = chain._replace(closing=chain.closing.clamp(max=0.0))
+        return self._best(chain)[0]
+
+    def _best_scores(self, paths: Tensor) -> Tensor:
+        states = torch.arange(self._num_states, device=paths.device)
+        return torch.stack([self._within(p[..., None] == states).viterbi().score for p in paths])
 
     def _emission_counts(self) -> Tensor:
         """How often each score of ``log_emission`` is used, in its shape."""

@@ -43,6 +43,28 @@ class Posterior(ABC):
     def log_prob(self, states: Tensor) -> Tensor:
         """Return log p(states | observations), ``[B]``."""
 
+    def entropy(self) -> Tensor:
+        """Return the entropy of the whole state sequence in nats, ``[B]``."""
+        raise TypeError(f"{type(self).__name__} has no entropy.")
+
+    def forecast(self, horizon: int) -> Any:
+        """Return the distribution of the ``horizon`` states after each row's own end."""
+        raise TypeError(f"{type(self).__name__} has no forecast.")
+
+    def posterior_decode(self) -> Paths:
+        """Return the most probable state of each frame on its own."""
+        raise TypeError(f"{type(self).__name__} has no posterior_decode.")
+
+    def nbest(self, n: int) -> Paths:
+        """Return the ``n`` most probable state sequences, if the states are discrete."""
+        raise TypeError(f"nbest needs discrete states, which {type(self).__name__} has not.")
+
+    def max_marginals(self) -> Tensor:
+        """Return the best score of a path through each state, if the states are discrete."""
+        raise TypeError(
+            f"max_marginals needs discrete states, which {type(self).__name__} has not."
+        )
+
     def given(self, labels: Tensor) -> "Posterior":
         """Return the posterior over only those state sequences that agree with ``labels``."""
         raise TypeError(f"{type(self).__name__} takes no labels.")

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchseq._core.composite import Composite
 from torchseq._core.parts import Statistics
 from torchseq.inference import Paths, Posterior
-from torchseq.layers.composite import Composite
 
 
 class Sample(NamedTuple):

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torchseq._core.calling import call, frame_scores, prepare_input, takes_input
 from torchseq._core.checks import as_batch, check_choice, check_count
+from torchseq._core.composite import as_leaf, check_part
 from torchseq._core.parts import Statistics
 from torchseq.inference import Posterior
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
 from torchseq.layers.base import Expectation, Layer, Sample
-from torchseq.layers.composite import as_leaf, check_part
 from torchseq.layers.numbering import Moves
 from torchseq.layers.start import first_alignment, initialize_emission, join_sequences
 

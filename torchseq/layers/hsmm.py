@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchseq._core.calling import call, takes_input
 from torchseq._core.checks import as_tensor, as_values, require
+from torchseq._core.composite import check_part
 from torchseq._core.parts import parameter_dtype, working_dtype
 from torchseq._core.tables import as_probabilities
 from torchseq.durations import Table
@@ -15,7 +16,6 @@ from torchseq.inference import Boundaries, HSMMPosterior, Segments
 from torchseq.inference.segments import to_frames
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.logspace import finite_or_zero, logsumexp
-from torchseq.layers.composite import check_part
 from torchseq.layers.markov import MarkovLayer
 from torchseq.layers.numbering import Moves
 from torchseq.layers.topology import as_arcs

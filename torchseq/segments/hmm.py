@@ -8,12 +8,12 @@ from torch.nn.functional import pad
 
 from torchseq._core.calling import call, frame_scores, prepare_input
 from torchseq._core.checks import as_batch, check_count
+from torchseq._core.composite import Composite, as_leaf
 from torchseq._core.padding import zero_padding
 from torchseq._core.parts import Statistics, parameter_dtype, widen, working_dtype
 from torchseq._core.tables import ProbabilityTable
 from torchseq.inference import HMMPosterior
 from torchseq.kernels.logspace import finite_or_zero, logsumexp
-from torchseq.layers.composite import Composite, as_leaf
 from torchseq.layers.markov import as_part
 from torchseq.layers.numbering import Moves, transition_counts
 from torchseq.layers.start import first_alignment, initialize_emission

@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchseq._core.padding import live_frames
 from torchseq._core.parts import widen
+from torchseq.inference.extension import extend_frames, refuse_steps
 from torchseq.inference.scores import check_sharing
 from torchseq.kernels.kalman.model import Model, holds
 
@@ -70,6 +72,26 @@ def laid_out(name: str, tensor: Tensor) -> Tensor:
     if tensor.shape[1] == 0:  # The kernels want a frame, and never read padding.
         tensor = torch.nn.functional.pad(tensor, (0, 0) * rank + (0, 1))
     return widen(tensor)
+
+
+def is_stepwise(name: str, tensor: Tensor) -> bool:
+    """Whether an argument is given for each step or frame."""
+    return tensor.dim() == len(AXES[name]) + 2
+
+
+def extend(arguments: Arguments, lengths: Tensor, horizon: int) -> Arguments:
+    """The arguments of rows that go on, with nothing observed, for ``horizon`` more frames."""
+    frames, found = next(iter(arguments.values())).shape[1] + horizon, {}
+    for name, tensor in arguments.items():
+        if is_stepwise(name, tensor) and name.startswith("transition"):
+            refuse_steps(name)
+        found[name] = (
+            extend_frames(tensor, lengths, frames) if is_stepwise(name, tensor) else tensor
+        )
+    if "observations" in found:
+        later = ~live_frames(lengths, frames)[..., None]
+        found["observations"] = widen(found["observations"]).masked_fill(later, math.nan)
+    return found
 
 
 def as_model(arguments: Arguments, lengths: Tensor) -> Model:

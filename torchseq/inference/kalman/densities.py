@@ -84,6 +84,17 @@ def log_joint(model: Model, states: Tensor, dtype: torch.dtype, first: bool = Tr
     return Density(scores.sum(0), possible.all(0))
 
 
+def degrees_of_freedom(model: Model, dtype: torch.dtype, first: bool = True) -> Tensor:
+    """``[B]``: the dimension of the space over which ``log_joint`` is a density."""
+    live, clean = live_frames(model.lengths, model.sizes()[1]), readable(model)[0]
+    size = model.sizes()[3]
+    start, steps = (
+        decompose(cov.detach(), rank_tolerance(size, dtype))[1].count_nonzero(-1)
+        for cov in (clean.initial_cov, clean.transition_cov)
+    )
+    return live[:, 0] * (start[:, 0] if first else size) + (live[:, 1:] * steps).sum(1)
+
+
 def draw_noise(noise: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Draws of ``shape`` from covariances ``[B, T, k, k]``, or from variances ``[B, T, k]``."""
     white = draw_normal(shape, noise, generator)

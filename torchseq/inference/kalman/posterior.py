@@ -1,5 +1,6 @@
 """The posterior of a linear-Gaussian state-space model."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchseq._core.checks import as_lengths, as_tensor, check_count, refuse
 from torchseq._core.parts import widen
-from torchseq.inference.kalman.arguments import check_shapes
+from torchseq.inference.kalman.arguments import check_shapes, extend
 from torchseq.inference.kalman.solver import Solver
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import Gaussians, Information, Paths
@@ -237,6 +238,31 @@ class KalmanPosterior(Posterior):
         total, joint = self._solver.smoothed(0)[0], self._solver.joint(states)
         return (joint.score - total).masked_fill(~joint.possible, -math.inf).to(self._solver.dtype)
 
+    def entropy(self) -> Tensor:
+        """Return the differential entropy of the whole path, ``[B]``: the mean of ``-log_prob``.
+
+        R must be positive definite.
+        """
+        return self._solver.entropy().to(self._solver.dtype)
+
+    def posterior_decode(self) -> Paths:
+        """Return each frame's most probable state, which for Gaussians is what ``viterbi`` does."""
+        return self.viterbi()
+
+    def forecast(self, horizon: int) -> Gaussians:
+        """Return p(state | all frames) for the ``horizon`` frames after each row's own end.
+
+        Returns:
+            ``mean`` of shape ``[B, horizon, n]``, ``cov`` of shape ``[B, horizon, n, n]`` and
+            ``log_likelihood`` of shape ``[B]``.
+        """
+        arguments = extend(self._solver.arguments, self.lengths, check_count("horizon", horizon, 0))
+        longer = dataclasses.replace(
+            self._solver, arguments=arguments, lengths=self.lengths + horizon
+        )
+        total, mean, cov = longer.after(self.lengths, horizon)
+        return as_gaussians(total, mean, cov, self._solver.dtype)
+
     def kl_divergence(self) -> Tensor:
         """Return the Kullback-Leibler divergence of this posterior from the prior, ``[B]``."""
         return self._solver.divergence().to(self._solver.dtype)
@@ -268,9 +294,14 @@ class KalmanPosterior(Posterior):
         return self._result(round_definite(matrices, self._solver.dtype))
 
     def _gaussians(self, total: Tensor, mean: Tensor, cov: Tensor) -> Gaussians:
-        return Gaussians(
-            self._result(mean), self._definite_result(cov), total.to(self._solver.dtype)
+        return as_gaussians(
+            total, mean[:, : self._frames], cov[:, : self._frames], self._solver.dtype
         )
 
     def _information(self, precision: Tensor, pull: Tensor) -> Information:
         return Information(self._definite_result(precision), self._result(pull))
+
+
+def as_gaussians(total: Tensor, mean: Tensor, cov: Tensor, dtype: torch.dtype) -> Gaussians:
+    """Float64 results in ``dtype``."""
+    return Gaussians(mean.to(dtype), round_definite(cov, dtype), total.to(dtype))

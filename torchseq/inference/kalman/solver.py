@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.errors import SequenceError
-from torchseq._core.padding import live_frames
+from torchseq._core.padding import live_frames, take_frames
 from torchseq.inference.kalman import densities, flat, information
 from torchseq.inference.kalman.arguments import Arguments, as_model, laid_out
 from torchseq.inference.kalman.faults import explain_nan, first_row
@@ -150,6 +150,17 @@ class Solver:
         model, seen = tidy(self.noisy_model())
         fit = densities.log_evidence(model, seen, mean, torch.float64).score
         return fit - (as_evidence(model)[0] * cov).sum((1, 2, 3)) / 2 - total
+
+    def entropy(self) -> Tensor:
+        """``[B]``: at its mean, a Gaussian's log-density is half its dimension above average."""
+        model, (total, mean) = self.noisy_model(), self.smoothed(MEAN)
+        size = densities.degrees_of_freedom(model, self.dtype, self.prior_precision() is None)
+        return total - self.joint(mean).score + size.to(total.dtype) / 2
+
+    def after(self, lengths: Tensor, horizon: int) -> list[Tensor]:
+        """The log-likelihood, and the moments of the unobserved frames that follow ``lengths``."""
+        total, *moments = self.filtered() if self.prior_precision() is None else self.smoothed(COV)
+        return [total, *(take_frames(part, lengths, horizon) for part in moments)]
 
     def _log_flat_prior(self, first: Tensor) -> Tensor:
         prior = self.prior_precision()

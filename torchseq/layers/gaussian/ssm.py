@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_batch, check_count
+from torchseq._core.composite import as_leaf
 from torchseq._core.padding import live_frames
 from torchseq._core.parts import Statistics, parameter_dtype, widen
 from torchseq.inference import KalmanPosterior
@@ -15,7 +16,6 @@ from torchseq.inference.kalman.densities import draw_noise
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.kalman.model import COV, MEAN, apply, symmetric
 from torchseq.layers.base import Expectation, Sample
-from torchseq.layers.composite import as_leaf
 from torchseq.layers.gaussian.chain import ChainLayer, Values
 from torchseq.layers.gaussian.context import Context
 from torchseq.layers.gaussian.equation import Cases, Equation

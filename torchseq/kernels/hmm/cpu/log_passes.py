@@ -31,7 +31,8 @@ _UNDERFLOW = -708.0
 
 
 @inline
-def _log_sum_arrivals(task: Any, messages: Any, group: int, top: Any) -> Any:
+def log_sum_arrivals(task: Any, messages: Any, group: int, top: Any) -> Any:
+    """The summed arrivals in a group, whose best are ``top``."""
     shift = where(top > -INF, top, 0.0)
     total = splat(messages, 0.0)
     for diagonal in range(task.firsts[group], task.firsts[group + 1]):
@@ -86,7 +87,7 @@ def recurse(task: Any, row: int, end: int, prepared: int, max_plus: bool) -> tup
             else:
                 arrived = best_arrivals(task, messages, start // lanes)
                 if not max_plus and any_lane(arrived + emitted > -INF):
-                    arrived = _log_sum_arrivals(task, messages, start // lanes, arrived)
+                    arrived = log_sum_arrivals(task, messages, start // lanes, arrived)
             store(following + start, arrived + emitted)
             peak = maximum(arrived + emitted, peak)
         top = lane_max(peak)

@@ -1,0 +1,3 @@
+"""The Numba backend. A vector's lanes hold a group of states, and threads share out rows."""
+
+__all__: list[str] = []

@@ -3,9 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchseq import durations, emissions, inference, layers, segments
+from torchseq import durations, emissions, inference, interop, layers, priors, segments, transitions
 from torchseq._core.errors import SequenceError, TrainingWarning
-from torchseq.layers import HMM, HSMM, LinearGaussianSSM, StructuredVAE
+from torchseq.layers import HMM, HSMM, HigherOrderHMM, LinearGaussianSSM, StructuredVAE, classify
 
 if TYPE_CHECKING:
     from torchseq import data, plot, training
@@ -16,19 +16,24 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "HSMM",
+    "HigherOrderHMM",
     "LinearGaussianSSM",
     "SequenceError",
     "StructuredVAE",
     "TrainingWarning",
+    "classify",
     "data",
     "durations",
     "emissions",
     "fit",
     "inference",
+    "interop",
     "layers",
     "plot",
+    "priors",
     "segments",
     "training",
+    "transitions",
 ]
 
 

@@ -31,10 +31,34 @@ def takes_input(module: nn.Module) -> bool:
     return bool(arguments_of(module))
 
 
+def reads_observations(module: nn.Module) -> bool:
+    """Whether the first argument of a module other than an emission is for the observations."""
+    return next(iter(arguments_of(module)), "lengths") not in ("inputs", "lengths", "observed")
+
+
+def reads_inputs(module: nn.Module) -> bool:
+    """Whether a module names ``inputs``."""
+    return "inputs" in arguments_of(module)
+
+
+def offer_inputs(
+    role: str, module: nn.Module, inputs: Tensor | None, lengths: Tensor
+) -> Tensor | None:
+    """``inputs`` as ``module`` can read them. It raises if the module cannot do without."""
+    names = arguments_of(module)
+    if "inputs" not in names or (role == "emission" and next(iter(names)) == "inputs"):
+        return None
+    if inputs is None and names["inputs"].default is names["inputs"].empty:
+        raise TypeError(f"The {role} module ({type(module).__name__}) needs inputs.")
+    return None if inputs is None else prepare_input(module, inputs, lengths)
+
+
 def call(function: Any, *args: Any, **offered: Any) -> Any:
     """Call a function or module with ``args``, and with those of ``offered`` that it names."""
-    names = arguments_of(function)
-    return function(*args, **{name: value for name, value in offered.items() if name in names})
+    names = list(arguments_of(function).items())
+    taken = {name for name, own in names[: len(args)] if own.kind is own.POSITIONAL_OR_KEYWORD}
+    wanted = dict(names).keys() - taken
+    return function(*args, **{name: value for name, value in offered.items() if name in wanted})
 
 
 def prepare_input(module: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
@@ -71,6 +95,10 @@ def frame_scores(
             f"The {role} ({type(module).__name__}) scores segments, so it must be the emission of "
             "an HSMM."
         )
+    if (
+        inputs := offer_inputs("emission", module, offered.pop("inputs", None), lengths)
+    ) is not None:
+        offered["inputs"] = inputs
     scores = call(module, x, lengths=lengths, **offered)
     if not isinstance(scores, Tensor) or list(scores.shape) not in forms.values():
         found = list(scores.shape) if isinstance(scores, Tensor) else f"a {type(scores).__name__}"

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchseq._core.sampling import draw_seed
+from torchseq._core.sampling import draw_seed, starts_vary
 
 _MOST_POINTS = 20_000
 _POINTS_PER_CLUSTER = 200
@@ -33,8 +33,11 @@ def cluster(
     # Equal points can then be shared among clusters, when there are too few distinct ones.
     standard[:, 0] += 1e-4 * random.standard_normal(len(standard))
     size = max(0 if rough else _MOST_POINTS, _POINTS_PER_CLUSTER * count)
+    sample = standard[random.permutation(len(standard))[:size]]
     means = KMeans(count, n_init=1 if rough else 3, max_iter=50, tol=1e-3, random_state=seed)
-    means.fit(standard[random.permutation(len(standard))[:size]])
+    if starts_vary():  # Run to the end, k-means would find much the same clusters every time.
+        means.set_params(n_init=1, max_iter=1, init="random" if seed % 2 else "k-means++")
+    means.fit(sample)
     centres = torch.from_numpy(means.cluster_centers_)
     closeness = torch.addmm(-0.5 * centres.square().sum(1), torch.from_numpy(standard), centres.T)
     return closeness.argmax(1).to(points.device)

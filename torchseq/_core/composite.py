@@ -1,13 +1,20 @@
 """A module made of parts, to which it hands on the EM protocol."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchseq._core.calling import call, prepare_input, takes_input
-from torchseq._core.checks import check_non_negative
-from torchseq._core.parts import Statistics, working_dtype
+from torchseq._core.calling import (
+    call,
+    offer_inputs,
+    prepare_input,
+    reads_inputs,
+    reads_observations,
+)
+from torchseq._core.checks import check_choice, check_non_negative
+from torchseq._core.parts import Statistics, under, within, working_dtype
 
 
 class Composite(nn.Module):
@@ -27,11 +34,7 @@ class Composite(nn.Module):
         check_non_negative("pseudocount", pseudocount)
         starved = []
         for name, part in self._closed_form_parts().items():
-            own = {
-                key.removeprefix(f"{name}."): value
-                for key, value in statistics.items()
-                if key.startswith(f"{name}.")
-            }
+            own = within(statistics, name)
             with torch.no_grad():
                 mask = call(part.m_step, own, pseudocount=pseudocount) if own else None
             if isinstance(part, Composite):
@@ -55,6 +58,28 @@ class Composite(nn.Module):
             settled |= set(part.parameters()) - set(left)
         return [p for p in self.parameters() if p.requires_grad and p not in settled]
 
+    def set_prior(self, *priors: Any) -> None:
+        """Replace the priors of the one part that it wraps, its ``emission``."""
+        set_prior("emission", getattr(self, "emission", None), priors)
+
+    def set_priors(self, **priors: Any) -> Self:
+        """Put priors from ``torchseq.priors`` on the parts that the keywords name.
+
+        Training then finds the most probable parameters. Each value is a prior, a list of them for
+        a part with several kinds of parameter, or None to remove them. Like frozen flags, priors
+        are settings, and no part of a state dict.
+        """
+        parts = dict(self.named_children())
+        for name in priors:
+            check_choice("A part's name", name, list(parts))
+        for name, given in priors.items():
+            listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+            set_prior(name, parts[name], listed)
+        return self
+
+    def _is_emission(self, name: str) -> bool:
+        return name == "emission"
+
     def _closed_form_parts(self) -> dict[str, Any]:
         return {name: part for name, part in self.named_children() if hasattr(part, "m_step")}
 
@@ -66,14 +91,31 @@ class Composite(nn.Module):
         part = getattr(self, name)
         if not hasattr(part, "m_step"):
             return {}
-        inputs = [prepare_input(part, x, lengths)] if takes_input(part) else []
-        found = call(part.statistics, *inputs, counts, lengths=lengths, **offered)
-        return {f"{name}.{key}": value for key, value in found.items()}
+        role = "emission" if self._is_emission(name) else name
+        offered["inputs"] = inputs = offer_inputs(role, part, offered.get("inputs"), lengths)
+        if role == "emission" or reads_observations(part):
+            first: list[Any] = [prepare_input(part, x, lengths)]
+        else:
+            first = [inputs] * reads_inputs(part)
+        return under(name, call(part.statistics, *first, counts, lengths=lengths, **offered))
+
+
+def set_prior(name: str, part: Any, priors: Sequence[Any]) -> None:
+    """Call a part's ``set_prior``, if it has one."""
+    if not hasattr(part, "set_prior"):
+        raise TypeError(f"The {name} ({type(part).__name__}) takes no prior.")
+    part.set_prior(*priors)
 
 
 def as_leaf(score: Tensor) -> Tensor:
     """``score``, cut from its graph and in at least float32, to take a gradient by."""
     return score.detach().to(working_dtype(score), copy=score.is_inference()).requires_grad_()
+
+
+def weighted_sum(scores: dict[str, Tensor], slopes: dict[str, Tensor]) -> Tensor | int:
+    """A scalar whose gradient by each of ``scores`` that has a graph is its entry in ``slopes``."""
+    tracked = ((score, slopes[name]) for name, score in scores.items() if score.requires_grad)
+    return sum((score.masked_fill(slope == 0, 0.0) * slope).sum() for score, slope in tracked)
 
 
 def check_part(name: str, part: Any, num_states: int) -> None:

@@ -1,5 +1,9 @@
 """The errors and warnings that a caller may want to catch."""
 
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
 
 class SequenceError(ValueError):
     """One sequence holds a value that cannot be used, or gives a loss that is not finite.
@@ -15,3 +19,15 @@ class SequenceError(ValueError):
 
 class TrainingWarning(UserWarning):
     """The work went on, but the model may not be what was wanted."""
+
+
+@contextlib.contextmanager
+def counting_from(first: Any) -> Iterator[None]:
+    """Say in any ``SequenceError`` that it counts frames from ``first``: a number, or one a row."""
+    try:
+        yield
+    except SequenceError as error:
+        frame = first if isinstance(first, int) else int(first[error.row % len(first)])
+        if not frame:
+            raise
+        raise SequenceError(f"Counting the row's frame {frame} as 0: {error}", error.row) from None

@@ -27,6 +27,50 @@ class Part(nn.Module):
         self._was_below_floor = False
         self._under_training = False
         self._starts_while_frozen = False
+        self._prior: dict[str, Tensor] = {}
+        self._offsets: Tensor | None = None
+        """What variational Bayes adds to the log scores, during an E-step."""
+
+    def set_prior(self, *priors: Any) -> None:
+        """Replace the priors on its parameters with ``priors``, from ``torchseq.priors``."""
+        holders = [self, *(c for c in self.children() if isinstance(c, Part))]
+        found: dict[Part, dict[str, Tensor]] = {}
+        for prior in priors:
+            read = ((part, part._read_prior(prior)) for part in holders)
+            if not (taken := {part: fields for part, fields in read if fields}):
+                raise TypeError(
+                    f"{type(self).__name__} takes no {type(prior).__name__} as a prior."
+                )
+            found |= taken
+        for part in holders:
+            part._prior = found.get(part, {})
+
+    def _read_prior(self, prior: Any) -> dict[str, Tensor] | None:
+        """The checked fields of ``prior``, if it suits this part's own parameters."""
+        return None
+
+    def _belief(self, name: str) -> Tensor:
+        """A field of the prior, on the part's device."""
+        return widen(self._prior[name].to(next(self.parameters()).device))
+
+    def _has_prior(self) -> bool:
+        return bool(self._prior)
+
+    def _prior_density(self) -> Tensor:
+        """The log-density, less a constant, of the prior that it has."""
+        raise NotImplementedError
+
+    def _degrees_of_freedom(self, name: str) -> int:
+        """How many free numbers a parameter holds."""
+        return getattr(self, name).numel()
+
+    def _origin(self) -> Tensor | None:
+        """The values about which ``statistics`` takes its sums, if it does."""
+        return None
+
+    def _rebase(self, statistics: Statistics, moved: Tensor) -> Statistics:
+        """``statistics`` as they would be about an origin that has ``moved`` so far."""
+        raise NotImplementedError
 
     def _add_parameter(self, name: str, value: Tensor, given: bool) -> None:
         self.register_parameter(name, nn.Parameter(value))
@@ -110,6 +154,44 @@ def review(module: nn.Module) -> None:
     for part in module.modules():
         if isinstance(part, Part):
             part._review()
+
+
+def prior_density(module: nn.Module) -> Tensor | float:
+    """The log-density, less a constant, of all the priors in ``module``."""
+    return sum(
+        p._prior_density() for p in module.modules() if isinstance(p, Part) and p._has_prior()
+    )
+
+
+def has_priors(module: nn.Module) -> bool:
+    """Whether any part of ``module`` has a prior."""
+    return any(isinstance(part, Part) and part._has_prior() for part in module.modules())
+
+
+def degrees_of_freedom(module: nn.Module) -> int:
+    """How many numbers training is free to set in ``module``."""
+    sizes = {
+        parameter: part._degrees_of_freedom(name) if isinstance(part, Part) else parameter.numel()
+        for part in module.modules()
+        for name, parameter in part.named_parameters(recurse=False)
+        if parameter.requires_grad
+    }
+    return sum(sizes.values()) - sum(
+        getattr(part, "_redundant", 0)
+        for part in module.modules()
+        if any(p.requires_grad for p in part.parameters())
+    )
+
+
+def within(statistics: Statistics, name: str) -> Statistics:
+    """The statistics of the part ``name``, under its own keys."""
+    prefix = f"{name}."
+    return {k.removeprefix(prefix): v for k, v in statistics.items() if k.startswith(prefix)}
+
+
+def under(name: str, statistics: Statistics) -> Statistics:
+    """The statistics of the part ``name``, as its owner keeps them."""
+    return {f"{name}.{key}": value for key, value in statistics.items()}
 
 
 def parameter_dtype(*sources: Any) -> torch.dtype:

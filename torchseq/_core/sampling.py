@@ -1,12 +1,30 @@
 """Random numbers from a generator that may live on another device than the result."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchseq._core.parts import widen
+
+_VARIED = contextvars.ContextVar("varied", default=False)
+
+
+@contextlib.contextmanager
+def varied_starts() -> Iterator[None]:
+    """For a while, have each start from data be a random one, in place of the best guess."""
+    token = _VARIED.set(True)
+    try:
+        yield
+    finally:
+        _VARIED.reset(token)
+
+
+def starts_vary() -> bool:
+    """Whether this is within ``varied_starts``."""
+    return _VARIED.get()
 
 
 def source_device(device: torch.device, generator: torch.Generator | None) -> torch.device:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchseq._core.checks import as_values, require
 from torchseq._core.parts import LEAST_COUNT, REOPENED, Part, Statistics, widen, working_dtype
+from torchseq._core.priors import Dirichlet, extra_counts, read_dirichlet
 
 
 def as_probabilities(
@@ -47,6 +48,7 @@ class ProbabilityTable(Part):
         self.register_buffer("allowed", probs > 0)
         self.register_buffer("support", probs > 0)
         self._add_parameter("logits", probs.masked_fill(probs == 0, 1).log().to(dtype), given)
+        self._stickiness = 0.0
 
     @property
     def probs(self) -> Tensor:
@@ -65,7 +67,8 @@ class ProbabilityTable(Part):
         closed = ~self.support
         # A distribution with no support is closed only afterwards, since its softmax is NaN.
         logits = logits.masked_fill(closed & self.support.any(-1, keepdim=True), -math.inf)
-        return logits.log_softmax(-1).masked_fill(closed, -math.inf)
+        found = logits.log_softmax(-1).masked_fill(closed, -math.inf)
+        return found if self._offsets is None else found + self._offsets.to(found)
 
     def statistics(self, counts: Tensor) -> Statistics:
         """Keep expected counts, shaped like the table."""
@@ -76,7 +79,7 @@ class ProbabilityTable(Part):
         """Normalise the counts, and return a mask of the distributions that had none."""
         if not self.logits.requires_grad:
             return None
-        counts = (statistics["counts"] + pseudocount).masked_fill(~self.allowed, 0.0)
+        counts = self._with_prior(statistics["counts"], pseudocount)
         totals = counts.sum(-1, keepdim=True)
         starved = totals < LEAST_COUNT
         logits = (counts.log() - totals.log()).masked_fill(counts == 0, 0.0)
@@ -93,6 +96,31 @@ class ProbabilityTable(Part):
         """Start from add-one estimates, unless the table has values."""
         if self.needs_data():
             self.m_step(self.statistics(counts), pseudocount=1.0)
+
+    def _read_prior(self, prior: Any) -> dict[str, Tensor] | None:
+        return read_dirichlet(prior, self.logits.shape) if isinstance(prior, Dirichlet) else None
+
+    def _has_prior(self) -> bool:
+        return bool(self._prior or self._stickiness) and self.logits.requires_grad
+
+    def _concentration(self) -> Tensor:
+        """Of the prior, which is flat if there is none."""
+        found = widen(torch.ones_like(self.allowed))
+        found = self._belief("concentration") if self._prior else found
+        if self._stickiness:
+            return found + self._stickiness * torch.eye(len(found)).to(found)
+        return found
+
+    def _with_prior(self, counts: Tensor | float, pseudocount: float = 0.0) -> Tensor:
+        extra = extra_counts(self._concentration(), self.allowed, pseudocount)
+        return (counts + (extra + pseudocount)).masked_fill(~self.allowed, 0.0)
+
+    def _prior_density(self) -> Tensor:
+        counts = self._with_prior(0.0)
+        return (counts * self.wide().masked_fill(counts == 0, 0.0)).sum()
+
+    def _degrees_of_freedom(self, name: str) -> int:
+        return int((self.allowed.sum(-1) - 1).clamp(min=0).sum())
 
     def _reopen(self) -> None:
         closed = self.allowed & ~self.support
@@ -115,3 +143,12 @@ def uniform_table(allowed: Tensor, dtype: torch.dtype) -> ProbabilityTable:
 def random_table(shape: tuple[int, ...]) -> ProbabilityTable:
     """A table whose rows differ, so that gradient descent can tell them apart from the start."""
     return ProbabilityTable(torch.rand(shape).softmax(-1), False, torch.get_default_dtype())
+
+
+def given_or_random(
+    name: str, value: Any, shape: tuple[int, ...], dtype: torch.dtype
+) -> ProbabilityTable:
+    """A table of the user's probabilities, or with None a ``random_table``."""
+    if value is None:
+        return random_table(shape).to(dtype)
+    return ProbabilityTable(as_probabilities(name, value, shape), True, dtype)

@@ -16,6 +16,7 @@ from torchseq._core.parts import (
     widen,
     working_dtype,
 )
+from torchseq._core.priors import Dirichlet, extra_counts, read_dirichlet
 from torchseq.durations import family
 from torchseq.durations.limits import Limit, allowed_durations, shortest_stays
 
@@ -81,9 +82,10 @@ class Law(Part):
         learned = [name for name, value in self.named_parameters() if value.requires_grad]
         if not learned:
             return None
-        self._estimate(statistics["counts"], learned)
+        counts = statistics["counts"] + (self._extra_counts() if self._prior else 0.0)
+        self._estimate(counts, learned)
         self._review()
-        return (statistics["counts"].sum(1) < LEAST_COUNT) & (self.allowed.sum(1) > 1)
+        return (counts.sum(1) < LEAST_COUNT) & (self.allowed.sum(1) > 1)
 
     @torch.no_grad()
     def initialize(self, counts: Tensor) -> None:
@@ -93,6 +95,15 @@ class Law(Part):
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}, max_duration={self.max_duration}"
+
+    def _read_prior(self, prior: Any) -> dict[str, Tensor] | None:
+        return read_dirichlet(prior, self.allowed.shape) if isinstance(prior, Dirichlet) else None
+
+    def _extra_counts(self) -> Tensor:
+        return extra_counts(self._belief("concentration"), self.allowed)
+
+    def _prior_density(self) -> Tensor:
+        return family.fit_score(self._extra_counts(), self.allowed, *self._values()).sum()
 
     def _values(self) -> tuple[Tensor, Tensor]:
         """The log excess and the dispersion, in float64."""

@@ -59,6 +59,10 @@ class Bernoulli(Framewise):
         """Return what pseudocounts add to EM's objective."""
         return self.table.log_prior(pseudocount)
 
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the means and the variances of a frame in each state, ``[K, dim]``."""
+        return self.probs, self.table.probs.prod(-1)
+
     def _invalid(self, values: Tensor) -> Tensor:
         return (values != 0) & (values != 1) & ~values.isnan()
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchseq._core.checks import check_count
 from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.sampling import draw_categories
-from torchseq._core.tables import ProbabilityTable, as_probabilities, random_table
-from torchseq.emissions.framewise import Framewise, blend, split_missing, with_neighbours
+from torchseq._core.tables import given_or_random
+from torchseq.emissions.framewise import Framewise, Scorer, blend, split_missing, with_neighbours
 
 _CODE_SIZE = 32
 
@@ -32,12 +32,9 @@ class Categorical(Framewise):
         super().__init__(num_states, 1)
         self.num_symbols = check_count("num_symbols", num_symbols)
         self._expected = f"a symbol from 0 to {num_symbols - 1}, or NaN if it is missing"
-        shape = (num_states, num_symbols)
-        if probs is None:
-            self.table = random_table(shape)
-        else:
-            values = as_probabilities("probs", probs, shape)
-            self.table = ProbabilityTable(values, True, parameter_dtype(probs))
+        self.table = given_or_random(
+            "probs", probs, (num_states, num_symbols), parameter_dtype(probs)
+        )
 
     @property
     def probs(self) -> Tensor:
@@ -56,12 +53,18 @@ class Categorical(Framewise):
         return f"num_states={self.num_states}, num_symbols={self.num_symbols}"
 
     def _invalid(self, values: Tensor) -> Tensor:
-        return (values < 0) | (values >= self.num_symbols) | (values.frac() > 0)
+        return invalid_symbols(values, self.num_symbols)
 
     def _score(self, frames: Tensor) -> Tensor:
         symbols, observed = split_missing(frames)
         scores = torch.nn.functional.embedding(symbols[:, 0].long(), self.table().T.contiguous())
         return scores.masked_fill(observed == 0, 0.0)
+
+    def _quick_scorer(self) -> Scorer:
+        rows = self.table().T.contiguous()
+        return lambda x: (
+            torch.embedding(rows, x) if x.dtype == torch.long and x.dim() == 2 else None
+        )
 
     def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:
         symbols, observed = split_missing(frames)
@@ -69,14 +72,7 @@ class Categorical(Framewise):
         return {"counts": counts.index_add_(0, symbols[:, 0].long(), weights * observed).T}
 
     def _features(self, frames: Tensor) -> Tensor:
-        if self.num_symbols <= _CODE_SIZE:
-            codes = torch.eye(self.num_symbols)
-        else:  # Random codes are as good as equidistant, and far shorter than one-hot ones.
-            fixed = torch.Generator().manual_seed(0)
-            codes = torch.randn(self.num_symbols, _CODE_SIZE, generator=fixed)
-        symbols, observed = split_missing(frames)
-        points = codes.to(frames.device)[symbols[:, 0].long()]
-        return with_neighbours(points.masked_fill(observed == 0, torch.nan))
+        return symbol_features(frames, self.num_symbols)
 
     def _initialize(
         self, frames: Tensor, weights: Tensor, generator: torch.Generator | None
@@ -85,3 +81,19 @@ class Categorical(Framewise):
 
     def _draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         return draw_categories(self.probs, states, generator)
+
+
+def invalid_symbols(values: Tensor, count: int) -> Tensor:
+    """Where ``values`` are neither NaN nor one of ``count`` symbols."""
+    return (values < 0) | (values >= count) | (values.frac() > 0)
+
+
+def symbol_features(frames: Tensor, count: int) -> Tensor:
+    """Points for k-means from ``frames``, ``[N, 1]``, of ``count`` symbols."""
+    if count <= _CODE_SIZE:
+        codes = torch.eye(count)
+    else:  # Random codes are as good as equidistant, and far shorter than one-hot ones.
+        codes = torch.randn(count, _CODE_SIZE, generator=torch.Generator().manual_seed(0))
+    symbols, observed = split_missing(frames)
+    points = codes.to(frames.device)[symbols[:, 0].long()]
+    return with_neighbours(points.masked_fill(observed == 0, torch.nan))

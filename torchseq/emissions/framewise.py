@@ -1,6 +1,7 @@
 """The base of emissions that score each frame on its own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchseq._core.parts import Part, Statistics, add_statistics, widen, workin
 from torchseq.kernels.logspace import finite_or_zero
 
 Memo = dict[str, Any]
+Scorer = Callable[[Tensor], Tensor | None]
 
 _PIECE = 1 << 20
 _LEAST_FRAMES = 4096
@@ -86,7 +88,7 @@ class Framewise(Part, ABC):
         pieces, total = self._split(frames), Statistics()
         memos = e_step_memo["memos"] if e_step_memo else [None] * len(pieces)
         for piece, shares, memo in zip(
-            pieces, self._split(_select(weights, index)), memos, strict=True
+            pieces, self._split(select_frames(weights, index)), memos, strict=True
         ):
             total = add_statistics(total, self._statistics_from_kept(piece, widen(shares), memo))
         return total
@@ -120,13 +122,7 @@ class Framewise(Part, ABC):
         Returns:
             ``[B, T, dim]``, or ``[B, T]`` for symbols.
         """
-        states = as_tensor("states", states)
-        if not is_integer(states):
-            raise TypeError(f"states must hold integers, got {states.dtype}.")
-        states = states.long()
-        listed = torch.atleast_1d(states)
-        bad = (listed < -1) | (listed >= self.num_states)
-        refuse("states", listed, bad, f"from -1 to {self.num_states - 1}")
+        states = self._check_states(states)
         drawn = self._draw(states.flatten().clamp(min=0), generator)
         drawn[states.flatten() < 0] = 0
         if drawn.is_floating_point():
@@ -159,6 +155,14 @@ class Framewise(Part, ABC):
     ) -> Statistics:
         return self._statistics(frames, weights)
 
+    def _quick_scorer(self) -> Scorer | None:
+        """``forward`` for a few frames under the present values, in as few operations as can be.
+
+        It checks nothing. For frames that need more care it returns None, raises an IndexError, or
+        gives scores that are not finite.
+        """
+        return None
+
     def _invalid(self, values: Tensor) -> Tensor:
         """Where ``values`` are not what ``_expected`` says."""
         return values.isinf()
@@ -175,6 +179,15 @@ class Framewise(Part, ABC):
             return (rows,)
         return rows.split(max(_LEAST_FRAMES, _PIECE // max(self.num_states, self.dim)))
 
+    def _check_states(self, states: Any) -> Tensor:
+        states = as_tensor("states", states)
+        if not is_integer(states):
+            raise TypeError(f"states must hold integers, got {states.dtype}.")
+        listed = torch.atleast_1d(states.long())
+        bad = (listed < -1) | (listed >= self.num_states)
+        refuse("states", listed, bad, f"from -1 to {self.num_states - 1}")
+        return states.long()
+
     def _check_frames(self, frames: Tensor) -> Tensor:
         return self._pack(*as_batch(frames[None], None, False), True)[0]
 
@@ -189,7 +202,7 @@ class Framewise(Part, ABC):
             )
         live = live_frames(lengths, x.shape[1])
         index = None if live.all() else live.flatten().nonzero()[:, 0]
-        frames = widen(_select(x.reshape(*live.shape, self.dim), index))
+        frames = widen(select_frames(x.reshape(*live.shape, self.dim), index))
         if validate and self._any_invalid(frames):
             live = live if x.dim() == 2 else live[..., None]
             refuse("x", x, self._invalid(widen(x)) & live, self._expected)
@@ -199,7 +212,8 @@ class Framewise(Part, ABC):
         return bool(self._invalid(frames).any())
 
 
-def _select(padded: Tensor, index: Tensor | None) -> Tensor:
+def select_frames(padded: Tensor, index: Tensor | None) -> Tensor:
+    """The rows ``index`` of ``padded``, ``[B, T, ...]``, counted over both, or with None all."""
     rows = padded.flatten(0, 1)
     return rows if index is None else rows.index_select(0, index)
 

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import as_values, check_choice, check_non_negative
+from torchseq._core.checks import as_values
 from torchseq._core.errors import TrainingWarning
-from torchseq._core.parts import LEAST_COUNT, Statistics, parameter_dtype, widen, working_dtype
-from torchseq._core.sampling import draw_normal
+from torchseq._core.parts import LEAST_COUNT, Statistics, parameter_dtype, widen
+from torchseq._core.priors import NormalInverseWishart, pull_of, read_wishart
 from torchseq.emissions import covariances as forms
 from torchseq.emissions import normal_math
 from torchseq.emissions.covariances import Covariance
-from torchseq.emissions.framewise import Framewise
+from torchseq.emissions.framewise import Scorer
+from torchseq.emissions.noise import Noisy
 
 # A mean that rounding moves by this share of its standard deviation is too coarse.
 _COARSE = 0.1
@@ -23,18 +24,10 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return left[:, :, None] * right[:, None, :]
 
 
-def _log_spread(frames: Tensor) -> Tensor:
-    """``[D]``: the logarithm of each column's standard deviation."""
-    centre = frames.nanmean(0, keepdim=True).nan_to_num(0.0)
-    moments = normal_math.diagonal_moments(frames, torch.ones_like(frames[:, :1]), centre)
-    return 0.5 * forms.data_variances(moments, centre).log()
-
-
-class GaussianGroup(Framewise):
+class GaussianGroup(Noisy):
     """G Gaussians arranged as ``group``: one for each state, or several."""
 
     means: Tensor
-    log_scale: Tensor
 
     def __init__(
         self,
@@ -46,32 +39,14 @@ class GaussianGroup(Framewise):
         variance_floor: float,
         dtype: torch.dtype,
     ) -> None:
-        super().__init__(group[0], dim)
-        check_choice("covariance", covariance, forms.FORMS)
-        if check_non_negative("variance_floor", variance_floor) == 0:
-            raise ValueError("variance_floor must be positive, got 0.")
-        self.covariance, self.variance_floor = covariance, variance_floor
-        self._group, self._is_matrix = group, covariance in forms.MATRIX_FORMS
+        super().__init__(group, dim, covariance, variance_floor)
         shape = (*group, dim)
         if means is None:
             centres = torch.randn(shape)
         else:
             centres = as_values("means", means, shape, group if dim == 1 else shape)
-        if covariances is None:
-            log_scale = torch.zeros(forms.covariance_shape(covariance, group, dim))
-        else:
-            values = forms.as_covariances(covariances, covariance, group, dim)
-            log_scale = forms.to_log_scale(values, covariance)
         self._add_parameter("means", centres.to(dtype), means is not None)
-        self._add_parameter("log_scale", log_scale.to(dtype), covariances is not None)
-
-    @property
-    def covariances(self) -> Tensor:
-        """Variances or matrices, in the shape that the constructor takes."""
-        if self._is_matrix:
-            factors = forms.to_factors(widen(self.log_scale))
-            return (factors @ factors.mT).to(working_dtype(self.log_scale))
-        return (2 * self.log_scale.to(working_dtype(self.log_scale))).exp()
+        self._add_noise(covariances, dtype)
 
     @torch.no_grad()
     def m_step(self, statistics: Statistics, pseudocount: float = 0.0) -> Tensor | None:
@@ -79,11 +54,33 @@ class GaussianGroup(Framewise):
         learned = self.means.requires_grad, self.log_scale.requires_grad
         return self._estimate(statistics, *learned) if any(learned) else None
 
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, covariance={self.covariance!r}"
+    def _read_prior(self, prior: Any) -> dict[str, Tensor] | None:
+        if not isinstance(prior, NormalInverseWishart):
+            return None
+        return read_wishart(prior, self.means.shape, self.log_scale.shape, self._is_matrix)
 
-    def _any_invalid(self, frames: Tensor) -> bool:
-        return not frames.detach().sum().isfinite() and super()._any_invalid(frames)
+    def _prior_moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The prior on the means as frames: their number, and sums like those of ``_moments``."""
+        count = self._belief("mean_count") * self.means.requires_grad
+        gaps = self._belief("mean").view(-1, self.dim) - self._flat_means()
+        first, second = pull_of(gaps[..., None], count, self._is_matrix)
+        return count, first[..., 0], second
+
+    def _prior_density(self) -> Tensor:
+        count, first, second = self._prior_moments()
+        cases = torch.ones_like(first[:, :1, None] if self._is_matrix else first) * (count > 0)
+        return self._spread_density(second, cases)
+
+    def _origin(self) -> Tensor:
+        return self._flat_means().detach().clone()
+
+    def _rebase(self, statistics: Statistics, moved: Tensor) -> Statistics:
+        old, first = statistics["first"], statistics["first"] - statistics["count"] * moved
+        if self._is_matrix:
+            change = _outer(old, moved) + _outer(moved, first)
+        else:
+            change = (old + first) * moved
+        return {"first": first, "second": statistics["second"] - change}
 
     def _affinities(self, frames: Tensor) -> Tensor | None:
         if self._is_unset("means"):
@@ -95,28 +92,40 @@ class GaussianGroup(Framewise):
         if not self._is_unset("log_scale"):
             return self._densities(frames)
         means = self._flat_means()
-        return normal_math.diagonal_scores(frames, means, _log_spread(frames).expand_as(means))
+        return normal_math.diagonal_scores(
+            frames, means, normal_math.log_spread(frames).expand_as(means)
+        )
 
     def _flat_means(self) -> Tensor:
         return widen(self.means).reshape(-1, self.dim)
 
-    def _log_scales(self) -> Tensor:
-        """``[G, D]``."""
-        log_scale = widen(self.log_scale)
-        return log_scale.reshape(self.means.numel() // self.dim, -1).expand(-1, self.dim)
-
-    def _factors(self) -> Tensor:
-        """``[G, D, D]``, or ``[1, D, D]`` if all share one."""
-        factors = forms.to_factors(widen(self.log_scale)).reshape(-1, self.dim, self.dim)
-        if self.covariance == "tied" and len(factors) > 1:
-            return factors.repeat_interleave(self._group[-1], 0)
-        return factors
-
     def _densities(self, frames: Tensor) -> Tensor:
         """``[N, G]``."""
         if self._is_matrix:
-            return normal_math.full_scores(frames, self._flat_means(), self._factors())
-        return normal_math.diagonal_scores(frames, self._flat_means(), self._log_scales())
+            scores = normal_math.full_scores(frames, self._flat_means(), self._factors())
+        else:
+            scores = normal_math.diagonal_scores(frames, self._flat_means(), self._log_scales())
+        if self._offsets is None:
+            return scores
+        seen = ~frames.isnan()
+        return (
+            scores + (seen.any(1, True) if self._is_matrix else seen).to(scores) @ self._offsets.T
+        )
+
+    def _quick_densities(self) -> Scorer:
+        """As ``_quick_scorer``, with float64 scores ``[B, T, G]``."""
+        means, dim, is_matrix = self._flat_means().clone(), self.dim, self._is_matrix
+        peaks = self._densities(means).diagonal().clone()
+        weights = torch.linalg.inv(self._factors()) if is_matrix else (-self._log_scales()).exp()
+
+        def densities(x: Tensor) -> Tensor | None:
+            if x.shape[2:] != (dim,) and (x.dim() != 2 or dim != 1):
+                return None
+            errors = x.reshape(x.shape[0], x.shape[1], 1, dim) - means
+            white = (weights @ errors[..., None])[..., 0] if is_matrix else errors.mul_(weights)
+            return torch.add(peaks, torch.linalg.vecdot(white, white), alpha=-0.5)
+
+        return densities
 
     def _moments(self, frames: Tensor, weights: Tensor) -> Statistics:
         if self._is_matrix:
@@ -127,7 +136,12 @@ class GaussianGroup(Framewise):
         self, moments: Statistics, set_means: bool, set_scale: bool, shrink: bool = False
     ) -> Tensor:
         count, first, scatter = moments["count"], moments["first"], moments["second"]
-        means, starved = self._flat_means(), count < LEAST_COUNT
+        means, cases = self._flat_means(), count
+        if self._prior and set_means:
+            more, pulled, strain = self._prior_moments()
+            count, first, scatter = count + more, first + pulled, scatter + strain
+            cases = cases + (more > 0)
+        starved = count < LEAST_COUNT
         shifts = (first / count).masked_fill(starved | (not set_means), 0.0)
         # The spread is taken about the means as they will be stored.
         stored = widen((means + shifts).to(self.means.dtype))
@@ -135,11 +149,11 @@ class GaussianGroup(Framewise):
         if set_scale:
             floors = self.variance_floor * forms.data_variances(moments, means)
             if self._is_matrix:
-                count = count[:, :1, None]
+                count, cases = count[:, :1, None], cases[:, :1, None]
                 change = count * _outer(rounding, rounding) - _outer(first, shifts)
             else:
                 change = count * rounding.square() - first * shifts
-            self._set_covariances(scatter + change, count, floors, shrink)
+            self._set_covariances(scatter + change, cases, floors, shrink)
         if set_means:
             self._set("means", stored.view_as(self.means))
             if (rounding.abs() > _COARSE * self._spreads()).any():
@@ -151,28 +165,6 @@ class GaussianGroup(Framewise):
                 )
         return starved.view_as(self.means)
 
-    def _spreads(self) -> Tensor:
-        """``[G or 1, D]``: standard deviations."""
-        return self._factors().norm(dim=2) if self._is_matrix else self._log_scales().exp()
-
-    def _set_covariances(
-        self, scatter: Tensor, count: Tensor, floors: Tensor, shrink: bool
-    ) -> None:
-        if shrink:  # One more frame, of average spread, keeps a small cluster from collapsing.
-            scatter = scatter + scatter.sum(0) / count.sum(0).clamp(min=LEAST_COUNT)
-            count = count + (count.sum(0) > 0)
-        scatter, count = scatter.unflatten(0, self._group), count.unflatten(0, self._group)
-        if self.covariance in ("spherical", "tied"):
-            shared = -1 if self.covariance == "spherical" else -3
-            scatter, count = scatter.sum(shared), count.sum(shared)
-        starved = count < LEAST_COUNT
-        estimate = (scatter / count).masked_fill(starved, 0.0)
-        estimate, self._was_below_floor = forms.floored(
-            estimate, self.covariance, floors, self.log_scale
-        )
-        log_scale = forms.to_log_scale(estimate, self.covariance)
-        self._set("log_scale", torch.where(starved, self.log_scale, log_scale))
-
     def _start_gaussians(self, frames: Tensor, weights: Tensor) -> None:
         """Start what is unset, given ``weights`` of shape ``[N, G]``."""
         if self._is_unset("means"):
@@ -183,19 +175,11 @@ class GaussianGroup(Framewise):
             self._set("means", torch.where(count > 0, first / count, overall).view_as(self.means))
         if self._is_unset("log_scale"):
             if self._is_matrix:  # Gaps are filled in by the covariance, which needs units first.
-                self._set("log_scale", _log_spread(frames).diag_embed())
+                self._set("log_scale", normal_math.log_spread(frames).diag_embed())
             self._estimate(self._moments(frames, weights), False, True, shrink=True)
 
     def _draw_gaussians(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
-        means = self._flat_means()[chosen]
-        noise = draw_normal(means.shape, means, generator)
-        if not self._is_matrix:
-            return means + noise * self._log_scales().exp()[chosen]
-        factors = self._factors()
-        for gaussian in chosen.unique().tolist():
-            members = chosen == gaussian
-            means[members] += noise[members] @ factors[gaussian % len(factors)].T
-        return means
+        return self._add_draws(self._flat_means()[chosen], chosen, generator)
 
 
 class Gaussian(GaussianGroup):
@@ -229,6 +213,13 @@ class Gaussian(GaussianGroup):
     ) -> None:
         dtype = parameter_dtype(means, covariances)
         super().__init__((num_states,), dim, covariance, means, covariances, variance_floor, dtype)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the means and the variances of a frame in each state, ``[K, D]``."""
+        return self.means, self._spreads().square().to(self.means).expand_as(self.means)
+
+    def _quick_scorer(self) -> Scorer:
+        return self._quick_densities()
 
     def _score(self, frames: Tensor) -> Tensor:
         return self._densities(frames)

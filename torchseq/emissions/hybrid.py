@@ -22,7 +22,7 @@ class Hybrid(Part):
     Args:
         num_states: K.
         network: Maps ``[B, T, ...]`` to ``[B, T, K]`` logits or log-probabilities. If its
-            ``forward`` takes ``lengths``, it gets them.
+            ``forward`` takes ``lengths`` or ``inputs``, it gets them.
         priors: ``[K]``, all positive. By default they start from data.
         prior_scale: The power to which the priors are raised before dividing by them.
         estimate_priors: Whether training changes the priors.
@@ -30,7 +30,7 @@ class Hybrid(Part):
 
     log_priors: Tensor
     m_step_under_sgd = True
-    _reads_raw_input = True
+    _reads_raw_input = _only_passes_inputs = _is_no_density = True
 
     def __init__(
         self,
@@ -60,17 +60,22 @@ class Hybrid(Part):
         """``[K]``: p(state)."""
         return self.log_priors.exp()
 
-    def classify(self, x: Tensor, lengths: Any = None, *, validate: bool = True) -> Tensor:
+    def classify(
+        self, x: Tensor, lengths: Any = None, *, inputs: Any = None, validate: bool = True
+    ) -> Tensor:
         """Return the network's own log p(state | frames), ``[B, T, K]``, for ``[B, T, ...]``."""
         x, lengths = as_batch(x, lengths, validate)
         x = prepare_input(self.network, x, lengths)
-        logits = frame_scores("network", self.network, x, lengths, self.num_states)
+        logits = frame_scores("network", self.network, x, lengths, self.num_states, inputs=inputs)
         # A NaN in the network's padding would come back through the softmax's gradient.
         return zero_padding(logits, lengths).to(working_dtype(logits)).log_softmax(-1)
 
-    def forward(self, x: Tensor, lengths: Any = None, *, validate: bool = True) -> Tensor:
+    def forward(
+        self, x: Tensor, lengths: Any = None, *, inputs: Any = None, validate: bool = True
+    ) -> Tensor:
         """Return scaled log-likelihoods, ``[B, T, K]``, for ``x`` of shape ``[B, T, ...]``."""
-        return self.classify(x, lengths, validate=validate) - self.prior_scale * self.log_priors
+        found = self.classify(x, lengths, inputs=inputs, validate=validate)
+        return found - self.prior_scale * self.log_priors
 
     def statistics(self, x: Tensor, weights: Tensor) -> Statistics:
         """Return each state's total of ``weights``, ``[B, T, K]``, which are 0 in padding."""

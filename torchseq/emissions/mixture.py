@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchseq._core.checks import check_count
 from torchseq._core.clustering import cluster
+from torchseq._core.mixing import mixed_moments
 from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.sampling import draw_categories
 from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_table
 from torchseq.emissions.covariances import Covariance
-from torchseq.emissions.framewise import Memo
+from torchseq.emissions.framewise import Memo, Scorer
 from torchseq.emissions.gaussian import GaussianGroup
 from torchseq.kernels.logspace import finite_or_zero
 
@@ -81,6 +82,24 @@ class GaussianMixture(GaussianGroup):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, num_components={self.num_components}"
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the means and the variances of a frame in each state, ``[K, D]``."""
+        variances = self._spreads().square().expand(self.means.numel() // self.dim, -1)
+        return mixed_moments(self.weights, self.means, variances.view_as(self.means).to(self.means))
+
+    def _quick_scorer(self) -> Scorer:
+        densities, weights = self._quick_densities(), self.table.wide()
+
+        def scores(x: Tensor) -> Tensor | None:
+            found = densities(x)
+            return (
+                found
+                if found is None
+                else (found.unflatten(2, weights.shape) + weights).logsumexp(3)
+            )
+
+        return scores
 
     def _score(self, frames: Tensor) -> Tensor:
         return self._score_and_keep(frames, None)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.parts import Statistics
+from torchseq.emissions.covariances import data_variances
 from torchseq.emissions.framewise import split_missing
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -76,6 +77,13 @@ def diagonal_moments(frames: Tensor, weights: Tensor, means: Tensor) -> Statisti
         "first": first - count * shift,
         "second": second - shift * (2 * first - count * shift),
     }
+
+
+def log_spread(frames: Tensor) -> Tensor:
+    """``[D]``: the logarithm of each column's standard deviation."""
+    centre = frames.nanmean(0, keepdim=True).nan_to_num(0.0)
+    moments = diagonal_moments(frames, torch.ones_like(frames[:, :1]), centre)
+    return 0.5 * data_variances(moments, centre).log()
 
 
 def _inverse(factors: Tensor) -> Tensor:
@@ -174,3 +182,35 @@ def full_moments(frames: Tensor, weights: Tensor, means: Tensor, factors: Tensor
             first += (errors * shares).sum((0, 2))
             second += ((errors * shares).mT @ errors + shares.sum(2, True) * unexplained).sum(0)
     return {"count": weights.sum(0)[:, None].expand_as(means), "first": first, "second": second}
+
+
+def diagonal_error_scores(errors: Tensor, log_scales: Tensor) -> Tensor:
+    """``[N, G]`` log-densities of each Gaussian's own ``errors``, ``[G, N, D]``."""
+    errors, observed = split_missing(errors)
+    squares = (errors.square() @ (-2 * log_scales).exp()[..., None])[..., 0]
+    return -0.5 * squares.T - observed[0] @ (log_scales + _LOG_ROOT_TWO_PI).T
+
+
+def full_error_scores(errors: Tensor, factors: Tensor) -> Tensor:
+    """The same for Cholesky ``factors``, ``[G, D, D]`` or ``[1, D, D]``."""
+    if _has_gaps(errors[0]):
+        origin, factors = errors.new_zeros(1, errors.shape[2]), factors.expand(len(errors), -1, -1)
+        pairs = zip(errors, factors, strict=True)
+        return torch.cat([full_scores(own, origin, factor[None]) for own, factor in pairs], 1)
+    distances = (errors @ _inverse(factors).mT).square().sum(2).T
+    return -0.5 * distances - _log_root_determinant(factors) - errors.shape[2] * _LOG_ROOT_TWO_PI
+
+
+def fill_errors(errors: Tensor, weights: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """``errors``, ``[G, N, D]``, with each gap's mean given the rest of its frame.
+
+    Also the gaps' covariances, ``[G, D, D]``, summed under ``weights``, ``[N, G]``.
+    """
+    covariances, filled = factors @ factors.mT, errors.nan_to_num(0.0)
+    doubt = errors.new_zeros(len(errors), *factors.shape[1:])
+    for index, observed in _by_pattern(errors[0], len(errors) * errors.shape[2]):
+        seen = covariances * observed[:, None, :, None]
+        gains = torch.cholesky_solve(seen, _observed_factors(covariances, observed))
+        filled[:, index] = (filled[:, index].transpose(0, 1) @ gains).transpose(0, 1)
+        doubt += (weights[index].sum(1)[..., None, None] * (covariances - seen.mT @ gains)).sum(0)
+    return filled, doubt

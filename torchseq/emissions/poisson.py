@@ -14,6 +14,7 @@ from torchseq._core.parts import (
     widen,
     working_dtype,
 )
+from torchseq._core.priors import Gamma, per_component
 from torchseq._core.sampling import source_device
 from torchseq.emissions.framewise import Framewise, count_scores, split_missing
 
@@ -66,15 +67,39 @@ class Poisson(Framewise):
         """
         if not self.log_rates.requires_grad:
             return None
-        frames = statistics["frames"]
+        frames, events = statistics["frames"], statistics["sum"]
+        if self._prior:
+            frames, events = frames + self._belief("rate"), events + self._belief("shape") - 1
         floors = pseudocount / frames.sum(0)
-        rates = (statistics["sum"] / frames).maximum(floors)
+        rates = (events / frames).maximum(floors)
         self._was_below_floor = bool((self.allowed & (self.rates < 0.999 * floors)).any())
         starved = frames < LEAST_COUNT
         log_rates = rates.masked_fill(rates == 0, 1.0).log()
         self._set("log_rates", torch.where(starved, self.log_rates, log_rates))
         self.support.copy_(torch.where(starved, self.support, self.allowed & (rates > 0)))
         return starved
+
+    def _read_prior(self, prior: Any) -> dict[str, Tensor] | None:
+        if not isinstance(prior, Gamma):
+            return None
+        shape, rate = (
+            per_component(n, getattr(prior, n), self.allowed.shape) for n in ("shape", "rate")
+        )
+        require("shape", shape, shape >= 1, "at least 1")
+        require("rate", rate, rate >= 0, "at least 0")
+        return {"shape": shape, "rate": rate}
+
+    def _prior_density(self) -> Tensor:
+        log_rates = widen(self.log_rates)
+        terms = (self._belief("shape") - 1) * log_rates - self._belief("rate") * log_rates.exp()
+        return terms[self.support].sum()
+
+    def _degrees_of_freedom(self, name: str) -> int:
+        return int(self.allowed.sum())
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the means and the variances of a frame in each state, ``[K, dim]``."""
+        return self.rates, self.rates
 
     def _reopen(self) -> None:
         closed = self.allowed & ~self.support

@@ -148,7 +148,8 @@ class DiscretePosterior(Posterior):
         """
         if self._stepwise:
             refuse_steps(self._stepwise[0])
-        return self._forecast(check_count("horizon", horizon, 0), self)
+        probs = self._reaching(check_count("horizon", horizon, 0), self).filter().probs
+        return Marginals(take_frames(probs, self.lengths, horizon), self.log_likelihood())
 
     def forward_messages(self) -> Tensor:
         """Return log alpha, ``[B, T, K]``: log p(frames up to t, state at t). Padding is -inf.
@@ -187,6 +188,10 @@ class DiscretePosterior(Posterior):
 
     def _unfinished(self) -> Tensor | None:
         """A table like a trellis's, if it has any, for stays that last at least so long."""
+        return None
+
+    def _lasting(self) -> Tensor | None:
+        """As ``_unfinished``, by the durations alone."""
         return None
 
     def _sources(self) -> list[Tensor]:
@@ -236,7 +241,8 @@ class DiscretePosterior(Posterior):
         longer._frames = frames
         return longer
 
-    def _forecast(self, horizon: int, future: Any) -> Marginals:
+    def _reaching(self, horizon: int, future: Any) -> Self:
+        """As ``_extended``, but each row stops where no path can go on."""
         longer = self._extended(horizon, future)
         with torch.no_grad():
             low, high = self.lengths, longer.lengths
@@ -247,8 +253,7 @@ class DiscretePosterior(Posterior):
                     fits = longer._with(lengths=middle)._total(None) > -math.inf
                     low, high = middle.where(fits, low), high.where(fits, (middle - 1).maximum(low))
                 longer = longer._with(lengths=low)
-        probs = take_frames(longer.filter().probs, self.lengths, horizon)
-        return Marginals(probs, self.log_likelihood())
+        return longer
 
     def _ratio(self, joint: Tensor, total: Tensor) -> Tensor:
         # The two terms grow with T while their difference need not, so both come in float64.

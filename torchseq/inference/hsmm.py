@@ -257,6 +257,9 @@ class HSMMPosterior(DiscretePosterior):
     def _unfinished(self) -> Tensor:
         return widen(self._bounded_stays().unfinished())
 
+    def _lasting(self) -> Tensor:
+        return widen(self._stays._replace(segments=None).unfinished())
+
     def _extended(self, horizon: int, future: Any) -> Self:
         longer, segments = super()._extended(horizon, future), self._bounded_stays().segments
         if segments is not None:

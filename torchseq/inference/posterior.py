@@ -51,7 +51,7 @@ class Posterior(ABC):
         """Return the distribution of the ``horizon`` states after each row's own end."""
         raise TypeError(f"{type(self).__name__} has no forecast.")
 
-    def posterior_decode(self) -> Paths:
+    def posterior_decode(self, *, possible: bool = False) -> Paths:
         """Return the most probable state of each frame on its own."""
         raise TypeError(f"{type(self).__name__} has no posterior_decode.")
 

@@ -1,18 +1,29 @@
 """Layers: modules that own parameters and turn observations into a posterior."""
 
 from torchseq.layers.base import Expectation, Layer, Sample
+from torchseq.layers.chunked.posterior import ChunkedPosterior
 from torchseq.layers.gaussian.ssm import LinearGaussianSSM, Moments
 from torchseq.layers.gaussian.vae import StructuredVAE
+from torchseq.layers.higher_order import HigherOrderHMM
 from torchseq.layers.hmm import HMM
 from torchseq.layers.hsmm import HSMM
+from torchseq.layers.selection import classify
+from torchseq.layers.streams.base import Stream
+from torchseq.layers.streams.viterbi import Decided, ViterbiStream
 
 __all__ = [
     "HMM",
     "HSMM",
+    "ChunkedPosterior",
+    "Decided",
     "Expectation",
+    "HigherOrderHMM",
     "Layer",
     "LinearGaussianSSM",
     "Moments",
     "Sample",
+    "Stream",
     "StructuredVAE",
+    "ViterbiStream",
+    "classify",
 ]

@@ -1,15 +1,23 @@
 """The verbs that every layer has, and what the trainers ask of it."""
 
+import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
+from torchseq._core.checks import as_batch, check_count
 from torchseq._core.composite import Composite
-from torchseq._core.parts import Statistics
+from torchseq._core.padding import zero_padding
+from torchseq._core.parts import Statistics, degrees_of_freedom, prior_density, widen, working_dtype
 from torchseq.inference import Paths, Posterior
+
+if TYPE_CHECKING:
+    from torchseq.layers.streams.base import Stream
 
 
 class Sample(NamedTuple):
@@ -36,9 +44,10 @@ class Layer(Composite, ABC):
     """A model with a hidden state over time.
 
     Every query takes observations ``x`` of shape ``[B, T, ...]``, ``lengths`` of shape ``[B]`` or
-    None, and the keywords of the family's ``posterior``, such as ``labels`` or ``inputs``. Each
-    runs the model anew: for several queries about one batch, call ``posterior`` once. The shapes
-    below are for K discrete states; ``KalmanPosterior`` gives those for continuous ones.
+    None, and the keywords of the family's ``posterior``, such as ``labels``, ``inputs`` or
+    ``chunk_size``. Each runs the model anew: for several queries about one batch, call
+    ``posterior`` once. The shapes below are for K discrete states; ``KalmanPosterior`` gives those
+    for continuous ones.
 
     A layer's *parts* are its direct submodules. One with an ``m_step`` method has a closed form.
     """
@@ -87,6 +96,130 @@ class Layer(Composite, ABC):
         """Return log p(states | x), ``[B]``, for ``states`` of shape ``[B, T]``."""
         return self.posterior(x, lengths, **options).log_prob(states)
 
+    def entropy(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
+        """Return the entropy of the whole state sequence given ``x``, in nats, ``[B]``."""
+        return self.posterior(x, lengths, **options).entropy()
+
+    def nbest(self, x: Tensor, lengths: Any = None, *, n: int, **options: Any) -> Paths:
+        """Return the ``n`` best ``states``, ``[n, B, T]``, and their ``score``, best first."""
+        return self.posterior(x, lengths, **options).nbest(n)
+
+    def max_marginals(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
+        """Return the score of the best path through each state at each frame, ``[B, T, K]``."""
+        return self.posterior(x, lengths, **options).max_marginals()
+
+    def posterior_decode(
+        self, x: Tensor, lengths: Any = None, *, possible: bool = False, **options: Any
+    ) -> Paths:
+        """Return each frame's likeliest state, ``[B, T]``; if ``possible``, on an allowed path."""
+        return self.posterior(x, lengths, **options).posterior_decode(possible=possible)
+
+    def forecast(
+        self,
+        x: Tensor,
+        lengths: Any = None,
+        *,
+        horizon: int,
+        future_inputs: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Return the states of the ``horizon`` frames after each row's end, ``[B, horizon, K]``.
+
+        A model with ``inputs`` also needs ``future_inputs``, ``[B, horizon, ...]``.
+        """
+        return self._future(x, lengths, horizon, future_inputs, **options).forecast()
+
+    def predictive(
+        self,
+        x: Tensor,
+        lengths: Any = None,
+        *,
+        horizon: int = 1,
+        future_inputs: Any = None,
+        **options: Any,
+    ) -> Distribution:
+        """Return the distribution of each of the ``horizon`` observations after a row's end.
+
+        It is a ``torch.distributions`` object with the batch shape ``[B, horizon]`` and a frame as
+        its event. The arguments are those of ``forecast``.
+        """
+        check_count("horizon", horizon)
+        return self._future(x, lengths, horizon, future_inputs, **options).predictive()
+
+    @torch.no_grad()
+    def simulate(
+        self,
+        x: Tensor,
+        lengths: Any = None,
+        *,
+        horizon: int,
+        num_samples: int = 1,
+        future_inputs: Any = None,
+        generator: torch.Generator | None = None,
+        **options: Any,
+    ) -> Sample:
+        """Draw how each row goes on: ``states`` and ``observations``, ``[S, B, horizon, ...]``."""
+        future = self._future(x, lengths, horizon, future_inputs, **options)
+        return future.simulate(check_count("num_samples", num_samples, 0), generator)
+
+    def stream(self, batch_size: int = 1, lag: int = 0) -> "Stream":
+        """Return a filter for ``batch_size`` rows that arrive chunk by chunk, in constant memory.
+
+        With a ``lag``, each frame's result waits for that many later frames, and uses them.
+        """
+        raise TypeError(f"{type(self).__name__} has no stream.")
+
+    def num_free_parameters(self) -> int:
+        """Return how many numbers training sets, less those that sum to 1 or are frozen or zero."""
+        return degrees_of_freedom(self)
+
+    def aic(self, x: Tensor, lengths: Any = None, **options: Any) -> float:
+        """Return Akaike's criterion for training data ``[B, T, ...]``. Lower is better."""
+        return self._deviance(x, lengths, options) + 2 * self.num_free_parameters()
+
+    def bic(self, x: Tensor, lengths: Any = None, **options: Any) -> float:
+        """Return the Bayesian criterion, with each frame that is not all NaN as one case."""
+        x, lengths = as_batch(x, lengths, True)
+        cases = int(zero_padding(~x.isnan().unsqueeze(2).flatten(2).all(2), lengths).sum())
+        if not cases:
+            raise ValueError("bic needs at least one observed frame.")
+        return self._deviance(x, lengths, options) + math.log(cases) * self.num_free_parameters()
+
+    @torch.no_grad()
+    def log_prior(self, pseudocount: float = 0.0) -> float:
+        """Return what pseudocounts and priors add to the log-likelihood to make EM's objective."""
+        return super().log_prior(pseudocount) + float(prior_density(self))
+
+    def _anchor(self) -> Tensor:
+        """A parameter with the model's type and device."""
+        tensors = (
+            t for t in itertools.chain(self.parameters(), self.buffers()) if t.is_floating_point()
+        )
+        return next(tensors, torch.empty(0))
+
+    def _dtype(self) -> torch.dtype:
+        return working_dtype(self._anchor())
+
+    def _device(self) -> torch.device:
+        return self._anchor().device
+
+    @torch.no_grad()
+    def _deviance(self, x: Tensor, lengths: Any, options: dict[str, Any]) -> float:
+        return -2 * widen(self(x, lengths, **options)).sum().item()
+
+    def _future(
+        self,
+        x: Tensor,
+        lengths: Any,
+        horizon: int,
+        future_inputs: Any,
+        *,
+        inputs: Any = None,
+        labels: Any = None,
+    ) -> Any:
+        """An object with the methods ``forecast``, ``predictive`` and ``simulate``."""
+        raise TypeError(f"{type(self).__name__} has no forecast.")
+
     @abstractmethod
     def sample(
         self, batch_size: int, length: int, *, generator: torch.Generator | None = None
@@ -119,6 +252,6 @@ class Layer(Composite, ABC):
         """What ``log_likelihood`` gives, for an ``x`` whose posterior is at hand."""
         return posterior.log_likelihood()
 
-    def sgd_statistics(self, x: Tensor, posterior: Posterior) -> Statistics:
+    def sgd_statistics(self, x: Tensor, posterior: Posterior, *, inputs: Any = None) -> Statistics:
         """Return the statistics of the parts that need an M-step even under gradient descent."""
         return {}

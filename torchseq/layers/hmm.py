@@ -4,10 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
+from torchseq._core.calling import takes_input
+from torchseq._core.checks import check_count, check_non_negative
+from torchseq._core.emitting import lookback_of
 from torchseq._core.parts import parameter_dtype
+from torchseq._core.tables import ProbabilityTable
 from torchseq.inference import HMMPosterior
 from torchseq.kernels.backends import Backend
 from torchseq.layers.markov import MarkovLayer
+from torchseq.layers.streams.base import Stream
+from torchseq.layers.streams.filter import FilterStream
 from torchseq.layers.topology import as_arcs
 
 
@@ -19,17 +25,21 @@ class HMM(MarkovLayer):
         emission: Any module that maps ``x``, ``[B, T, ...]``, to log scores ``[B, T, K]``. Padding
             is zeroed first, and if its ``forward`` takes ``lengths`` it gets them. With None,
             ``x`` is the scores.
-        initial: Probabilities ``[K]``, or a module that returns log scores ``[K]`` or ``[B, K]``.
+        initial: Probabilities ``[K]``; ``"stationary"``, for those that the transitions settle to;
+            or a module that returns log scores ``[K]`` or ``[B, K]``.
         transition: Probabilities ``[K, K]``, indexed ``[from, to]``, or a module that returns log
             scores ``[K, K]``, ``[B, K, K]`` or ``[B, T-1, K, K]``.
         topology: ``"ergodic"``, which allows everything; ``"left_to_right"``, which begins in
             state 0 and then stays or moves on by one; or a boolean mask ``[K, K]``.
         final: Fixed weights ``[K]`` for ending in each state, where 0 or False forbids it.
+        stickiness: A prior that favours long stays: training counts this many more transitions
+            from each state to itself.
         backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
         validate: Whether to check the values of lengths, labels, observations and scores.
 
     Probabilities are the starting point for training, and their zeros stay zero. Those left out
     start from data. A module is called as the emission is, or with nothing if it takes nothing.
+    Any that names ``inputs`` gets those of the query, and gets no ``x`` if they come first.
 
     Attributes:
         emission, initial, transition: The parts. ``part.requires_grad_(False)`` freezes one.
@@ -46,6 +56,7 @@ class HMM(MarkovLayer):
         transition: Any = None,
         topology: Any = "ergodic",
         final: Any = None,
+        stickiness: float = 0.0,
         backend: Backend = "auto",
         validate: bool = True,
     ) -> None:
@@ -53,10 +64,21 @@ class HMM(MarkovLayer):
         dtype = parameter_dtype(emission, initial, transition, final)
         arcs = as_arcs(topology, num_states)
         self._add_chain(initial, transition, final, topology, arcs, dtype)
+        if check_non_negative("stickiness", stickiness):
+            if not isinstance(self.transition, ProbabilityTable):
+                raise TypeError("stickiness needs a table of transitions, not a module.")
+            self.transition._stickiness = float(stickiness)
+
+    def stream(self, batch_size: int = 1, lag: int = 0) -> Stream:
+        """See ``Layer.stream``."""
+        fixed = not any(takes_input(part) for part in (self.initial, self.transition))
+        if fixed and check_count("lag", lag, 0) == 0 and lookback_of(self) == 0:
+            return FilterStream(self, batch_size)
+        return super().stream(batch_size, lag)
 
     if TYPE_CHECKING:
 
-        def posterior(self, x: Tensor, lengths: Any = None, *, labels: Any = None) -> HMMPosterior:
+        def posterior(self, x: Tensor, lengths: Any = None, **options: Any) -> HMMPosterior:
             """See ``DiscreteLayer.posterior``."""
 
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> HMMPosterior:

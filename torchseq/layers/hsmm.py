@@ -16,6 +16,7 @@ from torchseq.inference import Boundaries, HSMMPosterior, Segments
 from torchseq.inference.segments import to_frames
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.logspace import finite_or_zero, logsumexp
+from torchseq.layers.context import Context
 from torchseq.layers.markov import MarkovLayer
 from torchseq.layers.numbering import Moves
 from torchseq.layers.topology import as_arcs
@@ -34,7 +35,8 @@ class HSMM(MarkovLayer):
         duration: A model from ``torchseq.durations``; probabilities ``[K, D]``, where entry d is
             for d + 1 frames; or a module that returns log scores ``[K, D]``, ``[B, K, D]`` or, by
             a stay's first frame, ``[B, T, K, D]``.
-        initial: Probabilities ``[K]``, or a module that returns log scores ``[K]`` or ``[B, K]``.
+        initial: Probabilities ``[K]``; ``"stationary"``, for each state's long-run share of the
+            stays; or a module that returns log scores ``[K]`` or ``[B, K]``.
         transition: Between stays: probabilities ``[K, K]``, indexed ``[from, to]``, or a module
             that returns log scores ``[K, K]``, ``[B, K, K]`` or ``[B, T-1, K, K]``. Nothing
             follows a state whose row is all zero.
@@ -112,13 +114,13 @@ class HSMM(MarkovLayer):
 
     if TYPE_CHECKING:
 
-        def posterior(self, x: Tensor, lengths: Any = None, *, labels: Any = None) -> HSMMPosterior:
+        def posterior(self, x: Tensor, lengths: Any = None, **options: Any) -> HSMMPosterior:
             """See ``DiscreteLayer.posterior``."""
 
     def _score(
-        self, name: str, x: Tensor, lengths: Tensor, earlier: dict[str, Tensor], **offered: Any
+        self, name: str, context: Context, earlier: dict[str, Tensor], **offered: Any
     ) -> Tensor:
-        return self._as_used(name, super()._score(name, x, lengths, earlier, **offered))
+        return self._as_used(name, super()._score(name, context, earlier, **offered))
 
     def _fixed_score(self, name: str) -> Tensor:
         return self._as_used(name, super()._fixed_score(name))
@@ -163,7 +165,7 @@ class HSMM(MarkovLayer):
     ) -> tuple[Tensor, Tensor]:
         drawn = prior.ffbs_segments(count, generator=generator)
         states, starts = to_frames("segments", drawn, prior.lengths, length, False)
-        return states[:, 0], starts[:, 0]
+        return states.flatten(0, 1), starts.flatten(0, 1)
 
     def _moves(self) -> Moves:
         """The moves from frame to frame of an HMM with the same mean stays."""

@@ -11,6 +11,7 @@ from torchseq._core.calling import call
 from torchseq._core.checks import as_tensor
 from torchseq._core.clustering import cluster
 from torchseq._core.sampling import draw_categories
+from torchseq.emissions import Shared
 from torchseq.inference.labels import Labels, read_labels
 from torchseq.layers.numbering import Moves, match_labels, match_moves
 
@@ -71,8 +72,16 @@ def first_alignment(
     """``[N]``: a state for each frame of runs that begin at ``starts``, or None for no clue."""
     arcs = moves.transition > 0
     size = len(arcs)
+    if (
+        isinstance(emission, Shared)
+        and emission.num_states == size
+        and allowed is None
+        and not _is_chain(arcs)
+    ):
+        return _by_group(emission, frames, starts, moves, generator)
     known = emission.affinities(frames) if hasattr(emission, "affinities") else None
     if known is not None:
+        known = known.unflatten(1, (-1, size)).amax(1)  # An emission may have a state per history.
         return (known if allowed is None else known.masked_fill(~allowed, -torch.inf)).argmax(1)
     points = emission.features(frames) if hasattr(emission, "features") else None
     if points is None and allowed is None and not _is_chain(arcs):
@@ -94,6 +103,21 @@ def first_alignment(
         own = None if points is None else points[inside]
         states[inside] = _assign(own, starts[inside], moves, members, generator)
     return states
+
+
+def _by_group(
+    emission: Shared,
+    frames: Tensor,
+    starts: Tensor,
+    moves: Moves,
+    generator: torch.Generator | None,
+) -> Tensor | None:
+    """Frames can only be told apart by what they share, and then go to any state that does."""
+    members = torch.nn.functional.one_hot(emission.mapping).T.to(moves.transition.dtype)
+    shares = members / members.sum(1, keepdim=True)
+    merged = Moves(members @ moves.initial, shares @ moves.transition @ members.T)
+    groups = first_alignment(emission.emission, frames, starts, None, merged, generator)
+    return None if groups is None else draw_categories(members, groups, generator)
 
 
 def _distinct(allowed: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchseq._core.calling import call, frame_scores, prepare_input
+from torchseq._core.calling import frame_scores, prepare_input
 from torchseq._core.checks import as_batch, check_count
 from torchseq._core.composite import Composite, as_leaf
+from torchseq._core.emitting import draw_frames
 from torchseq._core.padding import zero_padding
 from torchseq._core.parts import Statistics, parameter_dtype, widen, working_dtype
 from torchseq._core.tables import ProbabilityTable
@@ -41,7 +42,7 @@ class SegmentHMM(Composite):
         emission, initial, transition: The parts.
     """
 
-    _reads_raw_input = True
+    _reads_raw_input = _only_passes_inputs = True
     initial: ProbabilityTable
     transition: ProbabilityTable
 
@@ -94,6 +95,7 @@ class SegmentHMM(Composite):
         lengths: Any = None,
         *,
         max_duration: int,
+        inputs: Tensor | None = None,
         validate: bool = True,
         e_step_memo: dict[str, Any] | None = None,
     ) -> Tensor:
@@ -102,7 +104,7 @@ class SegmentHMM(Composite):
         The scores of segments that reach past a row's end mean nothing.
         """
         x, lengths = as_batch(x, lengths, validate)
-        frames = self._frame_scores(x, lengths, validate, e_step_memo)
+        frames = self._frame_scores(x, lengths, inputs, validate, e_step_memo)
         longest = check_count("max_duration", max_duration)
         return _segment_scores(self.initial(), self.transition(), frames, longest)
 
@@ -112,6 +114,7 @@ class SegmentHMM(Composite):
         weights: Tensor,
         lengths: Any = None,
         *,
+        inputs: Tensor | None = None,
         e_step_memo: dict[str, Any] | None = None,
         under_sgd: bool = False,
     ) -> Statistics:
@@ -122,7 +125,7 @@ class SegmentHMM(Composite):
         x, lengths = as_batch(x, lengths, False)
         memo = e_step_memo or {}
         with torch.no_grad():
-            frames = memo["frames"] if memo else self._frame_scores(x, lengths, False, memo)
+            frames = memo["frames"] if memo else self._frame_scores(x, lengths, inputs, False, memo)
             scores = self.initial(), self.transition(), frames
         with torch.inference_mode(False), torch.enable_grad():
             initial, transition, frames = leaves = [as_leaf(score) for score in scores]
@@ -131,7 +134,8 @@ class SegmentHMM(Composite):
         statistics: Statistics = {}
         for name, count in zip(_PARTS, counts, strict=True):
             if name == "emission" or not under_sgd:
-                statistics |= self._statistics(name, x, count, lengths, e_step_memo=memo["inner"])
+                offered = {"inputs": inputs, "e_step_memo": memo["inner"], "under_sgd": under_sgd}
+                statistics |= self._statistics(name, x, count, lengths, **offered)
         return statistics
 
     def features(self, frames: Tensor) -> Tensor | None:
@@ -176,32 +180,41 @@ class SegmentHMM(Composite):
 
     @torch.no_grad()
     def sample(
-        self, states: Tensor, starts: Tensor, generator: torch.Generator | None = None
+        self,
+        states: Tensor,
+        starts: Tensor,
+        generator: torch.Generator | None = None,
+        *,
+        inputs: Tensor | None = None,
     ) -> Tensor:
         """Draw frames ``[B, T, ...]`` for ``states`` in segments from ``starts``, ``[B, T]``."""
-        if not hasattr(self.emission, "sample"):
-            raise TypeError(
-                "Sampling needs an emission with a sample(states) method, and "
-                f"{type(self.emission).__name__} has none."
-            )
         initial, later = self.initial()[states], states[:, 1:]
         steps = torch.where(
             starts[:, 1:, None, None], initial[:, 1:, None], self.transition()[later]
         )
         first = initial[:, 0] if states.shape[1] else self.initial()[0]
         inner = HMMPosterior(first, steps, torch.zeros_like(initial)).ffbs(generator=generator)[0]
-        return call(self.emission.sample, states * self.num_substates + inner, generator=generator)
+        return draw_frames(
+            self.emission, states * self.num_substates + inner, generator=generator, inputs=inputs
+        )
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}, num_substates={self.num_substates}"
 
     def _frame_scores(
-        self, x: Tensor, lengths: Tensor, validate: bool, memo: dict[str, Any] | None
+        self, x: Tensor, lengths: Tensor, inputs: Any, validate: bool, memo: dict[str, Any] | None
     ) -> Tensor:
         inner: dict[str, Any] | None = None if memo is None else {}
         x = prepare_input(self.emission, x, lengths)
         scores = frame_scores(
-            "emission", self.emission, x, lengths, self._size, validate=validate, e_step_memo=inner
+            "emission",
+            self.emission,
+            x,
+            lengths,
+            self._size,
+            inputs=inputs,
+            validate=validate,
+            e_step_memo=inner,
         )
         scores = zero_padding(scores, lengths).to(working_dtype(scores))
         if memo is not None:

@@ -4,5 +4,7 @@ from torchseq.training.em import EM
 from torchseq.training.fitting import fit
 from torchseq.training.history import History
 from torchseq.training.sgd import SGD
+from torchseq.training.stepwise import StepwiseEM
+from torchseq.training.variational import VariationalBayes
 
-__all__ = ["EM", "SGD", "History", "fit"]
+__all__ = ["EM", "SGD", "History", "StepwiseEM", "VariationalBayes", "fit"]

@@ -13,11 +13,19 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import SequenceError, TrainingWarning
-from torchseq._core.parts import Statistics, add_statistics, note_unset, widen
+from torchseq._core.parts import (
+    Statistics,
+    add_statistics,
+    has_priors,
+    note_unset,
+    prior_density,
+    widen,
+)
 from torchseq.data.batches import Batch, options_of, read_batch
 from torchseq.inference import Paths, Posterior
 from torchseq.inference.labels import has_flags
 from torchseq.layers import Layer
+from torchseq.layers.chunked.passes import ChunkSize, check_chunk_size
 from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
 from torchseq.training.history import History
@@ -72,6 +80,7 @@ class Training(LightningModule):
         scheduler: MakeScheduler | None,
         scheduler_interval: Interval,
         pictures: bool,
+        chunk_size: ChunkSize = None,
     ) -> None:
         super().__init__()
         if not isinstance(model, Layer):
@@ -83,7 +92,7 @@ class Training(LightningModule):
                     f"got an instance of {type(make).__name__}."
                 )
         check_choice("scheduler_interval", scheduler_interval, ("epoch", "step"))
-        self.model = model
+        self.model, self.chunk_size = model, check_chunk_size(chunk_size)
         self.lr = None if lr is None else check_non_negative("lr", lr)
         self.history = History()
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
@@ -98,6 +107,24 @@ class Training(LightningModule):
     def _read(self, batch: Any) -> Batch:
         """What the loader yielded, as a batch whose labels are the model's states."""
         return read_batch(batch)
+
+    def _options(self, batch: Batch) -> dict[str, Any]:
+        """The keywords, other than labels, for the model's ``posterior`` and ``e_step``."""
+        return options_of(batch) | (
+            {} if self.chunk_size is None else {"chunk_size": self.chunk_size}
+        )
+
+    def _prior_share(self) -> Tensor | float:
+        """The part of the priors' log-density that one batch's gradient step accounts for."""
+        if not has_priors(self.model):
+            return 0.0
+        count = 1 if self._trainer is None else self.trainer.num_training_batches
+        if count == float("inf"):
+            raise ValueError("Gradient steps under a prior need data whose length is known.")
+        return prior_density(self.model) / count
+
+    def _finish_step(self, last: bool) -> None:
+        """Act on a batch once the optimiser has, and on whether it is the epoch's ``last``."""
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
         """Each sequence's log-likelihood, a scalar to climb, and statistics for an M-step."""
@@ -152,7 +179,9 @@ class Training(LightningModule):
     def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(epoch, batch_idx, *args, **kwargs)
         # Lightning validates and may save before it calls on_train_epoch_end, which is too late.
-        if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
+        last = self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches
+        self._finish_step(last)
+        if last:
             totals, self._totals = self._totals, Totals()
             self._finish_epoch(totals)
             if not self.trainer.enable_validation:
@@ -196,7 +225,9 @@ class Training(LightningModule):
 
     def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
         with naming_sequences(batch, batch_idx):
-            posterior = self.model.posterior(batch.observations, batch.lengths, **options_of(batch))
+            posterior = self.model.posterior(
+                batch.observations, batch.lengths, **self._options(batch)
+            )
             scores, _ = objectives.evaluate(self.objective, self.model, batch, posterior)
         try:
             require_finite(scores)
@@ -207,7 +238,7 @@ class Training(LightningModule):
         total, frames = widen(scores).sum().item(), int(batch.lengths.sum())
         if frames:
             self.log(f"{stage}_loss", -total / frames, prog_bar=True, batch_size=frames)
-        if frames and batch.labels is not None:
+        if frames and batch.labels is not None and self.chunk_size is None:
             self._log_accuracy(stage, batch, posterior)
         return total
 

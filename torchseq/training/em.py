@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchseq._core.checks import check_non_negative
 from torchseq._core.errors import TrainingWarning
-from torchseq._core.parts import Statistics, reopen, was_below_floor
-from torchseq.data.batches import Batch, options_of
+from torchseq._core.parts import Statistics, has_priors, reopen, was_below_floor
+from torchseq.data.batches import Batch
 from torchseq.layers import Layer
+from torchseq.layers.chunked.passes import ChunkSize
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
 
 
@@ -19,7 +20,8 @@ class EM(Training):
 
     The result does not depend on how the data is batched. Labels in a batch restrict its paths.
     Parameters with no closed form take one gradient step a batch on the expected log-likelihood.
-    Those with ``requires_grad=False`` never change.
+    Those with ``requires_grad=False`` never change. Under ``model.set_priors`` it finds the most
+    probable parameters.
 
     Args:
         model: The layer to train.
@@ -27,6 +29,8 @@ class EM(Training):
         tolerance: Training stops once an epoch raises the objective by less than this, in nats a
             frame. With 0 it runs for all the epochs.
         viterbi: Whether to count along the best path alone.
+        chunk_size: For long sequences: how many frames to work on at a time, or ``"auto"``. The
+            result is the same, in memory that grows with the root of the length.
         optimizer: Builds the optimiser from the parameters that need one. Adam by default.
         lr: Its learning rate. By default 0.01, or the given optimiser's own.
         scheduler: Builds a learning-rate scheduler from the optimiser.
@@ -41,13 +45,14 @@ class EM(Training):
         pseudocount: float = 0.0,
         tolerance: float = 1e-6,
         viterbi: bool = False,
+        chunk_size: ChunkSize = None,
         optimizer: MakeOptimizer | None = None,
         lr: float | None = None,
         scheduler: MakeScheduler | None = None,
         scheduler_interval: Interval = "epoch",
         pictures: bool = True,
     ) -> None:
-        super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures)
+        super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures, chunk_size)
         self.pseudocount = check_non_negative("pseudocount", pseudocount)
         self.tolerance = check_non_negative("tolerance", tolerance)
         self.viterbi = viterbi
@@ -57,7 +62,7 @@ class EM(Training):
     def on_train_start(self) -> None:
         super().on_train_start()
         self._warned_of = set()
-        if self.pseudocount > 0 and not self._totals.frames:
+        if (self.pseudocount > 0 or has_priors(self.model)) and not self._totals.frames:
             reopen(self.model)
         # A run that had converged when it was saved has nothing left to do.
         self.history.converged = self.history.converged and self._change() <= self.tolerance > 0
@@ -83,14 +88,17 @@ class EM(Training):
             batch.lengths,
             labels=batch.labels,
             viterbi=self.viterbi,
-            **options_of(batch),
+            **self._options(batch),
         )
+        if has_priors(self.model) and self.model.gradient_parameters():
+            surrogate = surrogate + self._prior_share()
         return scores, surrogate + 0 * self._idle, statistics
 
-    def _finish_epoch(self, totals: Totals) -> None:
-        self._record(totals, self.model.log_prior(self.pseudocount))
-        lifted = was_below_floor(self.model)
-        starved = self.model.m_step(totals.statistics, self.pseudocount)
+    def _log_prior(self) -> float:
+        return self.model.log_prior(self.pseudocount)
+
+    def _maximise(self, statistics: Statistics) -> None:
+        starved = self.model.m_step(statistics, self.pseudocount)
         if starved:
             self._warn_once(
                 "counts",
@@ -98,6 +106,11 @@ class EM(Training):
                 "values were kept. The model may have more states or mixture components than the "
                 "data needs, or a poor start, or the data may never show them.",
             )
+
+    def _finish_epoch(self, totals: Totals) -> None:
+        self._record(totals, self._log_prior())
+        lifted = was_below_floor(self.model)
+        self._maximise(totals.statistics)
         change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
         # Neither a floor nor a gradient step promises that the objective rises.
         if change < -rounding and not lifted and not self.model.gradient_parameters():

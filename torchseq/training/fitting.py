@@ -1,6 +1,7 @@
 """Training in one call."""
 
 import contextlib
+import copy
 import logging
 import os
 import warnings
@@ -21,15 +22,21 @@ from torchseq.layers import Layer
 from torchseq.training.em import EM
 from torchseq.training.history import History
 from torchseq.training.loaders import as_loader
+from torchseq.training.restarts import keep_best
 from torchseq.training.sgd import SGD
+from torchseq.training.stepwise import StepwiseEM
+from torchseq.training.variational import VariationalBayes
+
+_METHODS: dict[str, Any] = {"em": EM, "sgd": SGD, "stepwise": StepwiseEM, "vb": VariationalBayes}
 
 
 def fit(
     model: Layer,
     data: Any,
     *,
-    method: Literal["em", "sgd"] = "em",
+    method: Literal["em", "sgd", "stepwise", "vb"] = "em",
     max_epochs: int = 100,
+    restarts: int = 1,
     lengths: Any = None,
     labels: Any = None,
     inputs: Any = None,
@@ -48,8 +55,11 @@ def fit(
         model: The layer. Parameters that have no values yet start from the data.
         data: A list or dataset of arrays ``[T, ...]``, or of ``(array, labels)`` tuples; one
             array ``[B, T, ...]``; or a ``DataLoader``.
-        method: ``"em"`` or ``"sgd"``.
+        method: ``"em"``, ``"sgd"``, ``"stepwise"`` for ``StepwiseEM``, or ``"vb"`` for
+            ``VariationalBayes``.
         max_epochs: The most passes over the data. EM stops sooner if it converges.
+        restarts: How many runs to make. The first has the usual start from data, and the others
+            random ones. The model keeps the best, by the validation data or else the objective.
         lengths: ``[B]``, if ``data`` is one padded array.
         labels: For each sequence, integer states ``[T]`` or boolean sets of states ``[T, K]``.
         inputs: For each sequence, ``[T, ...]``, if the model takes inputs. A sequence may also
@@ -62,17 +72,19 @@ def fit(
         progress: Whether to show a progress bar.
         generator: Seeds the start, the shuffling and dropout. By default torch's own does.
         trainer_options: Further arguments for Lightning's ``Trainer``.
-        **options: Arguments for ``EM`` or ``SGD``, such as ``pseudocount`` or ``lr``.
+        **options: Arguments for the method's class, such as ``pseudocount`` or ``lr``.
 
     Returns:
         The log-likelihood of each epoch, and whether training converged.
     """
-    check_choice("method", method, ("em", "sgd"))
+    check_choice("method", method, list(_METHODS))
     check_count("max_epochs", max_epochs)
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    module = (EM if method == "em" else SGD)(model, **options)
-    stochastic = method == "sgd" or bool(model.gradient_parameters())
+    if check_count("restarts", restarts) > 1 and resume is not None:
+        raise ValueError("A checkpoint holds one run, so resume cannot be used with restarts.")
+    _METHODS[method](model, **options)  # Its arguments are checked before any data is read.
+    stochastic = method in ("sgd", "stepwise") or bool(model.gradient_parameters())
     if lengths is not None:
         data, labels, inputs = Batch(data, lengths, labels, inputs=inputs), None, None
     train = as_loader("data", data, batch_size, stochastic, labels, inputs)
@@ -93,16 +105,26 @@ def fit(
         "accelerator": device.type,
         "devices": [device.index] if device.type == "cuda" else 1,
         "max_epochs": max_epochs,
-        "logger": log_dir is not None and TensorBoardLogger(os.fspath(log_dir), name=""),
         "enable_checkpointing": log_dir is not None or saves,
         "enable_progress_bar": progress,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         **(trainer_options or {}),
     }
-    with quiet_lightning(), seeded(generator, device), _lent(model, device):
-        Trainer(**settings).fit(module, train, validation, ckpt_path=checkpoint, weights_only=True)
-    return module.history
+
+    def run(layer: Layer) -> History:
+        module = _METHODS[method](layer, **options)
+        own: dict[str, Any] = {
+            "logger": log_dir is not None and TensorBoardLogger(os.fspath(log_dir), name="")
+        } | settings
+        if restarts > 1:  # Callbacks such as early stopping remember a run.
+            own["callbacks"] = copy.deepcopy(callbacks)
+        with quiet_lightning(), _lent(layer, device):
+            Trainer(**own).fit(module, train, validation, ckpt_path=checkpoint, weights_only=True)
+        return module.history
+
+    with seeded(generator, device):
+        return run(model) if restarts == 1 else keep_best(model, restarts, run)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from torch import Tensor
+
 
 @dataclasses.dataclass
 class History:
@@ -12,10 +14,16 @@ class History:
 
     Attributes:
         log_likelihood: For each epoch: marginal, joint or conditional, as training chose.
-        objective: The same, plus the log-prior that pseudocounts stand for.
+        objective: The same, plus the log-density of any priors and pseudocounts. Under variational
+            Bayes it is the lower bound, and ``log_likelihood`` is that bound's term for the data.
         frames: How many frames each epoch saw.
         validation: The log-likelihood of the validation data, each time that it was run.
         converged: Whether EM stopped because the objective had stopped rising.
+        restarts: If there were any, each run's last validation figure, or else its last objective.
+            The other fields are those of the best run.
+        parameter_posteriors: Under variational Bayes, by the name of a part of the model, the
+            fields of its ``Dirichlet`` or ``NormalInverseWishart``, and as ``prior_...`` its
+            prior's.
     """
 
     log_likelihood: list[float] = dataclasses.field(default_factory=list)
@@ -23,3 +31,5 @@ class History:
     frames: list[int] = dataclasses.field(default_factory=list)
     validation: list[float] = dataclasses.field(default_factory=list)
     converged: bool = False
+    restarts: list[float] = dataclasses.field(default_factory=list)
+    parameter_posteriors: dict[str, dict[str, Tensor]] = dataclasses.field(default_factory=dict)

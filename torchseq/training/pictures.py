@@ -33,9 +33,9 @@ class Pictures(Callback):
             row = int(batch.lengths.argmax())
             if batch.lengths[row] > 0:
                 whole = {"x": batch.observations, **options_of(batch)}
-                self._example = {
-                    k: v[row, None, : batch.lengths[row]].clone() for k, v in whole.items()
-                }
+                length = int(batch.lengths[row])
+                length = length if pl_module.chunk_size is None else min(length, _MOST_FRAMES)
+                self._example = {k: v[row, None, :length].clone() for k, v in whole.items()}
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (trainer.current_epoch + 1).bit_count() == 1:
@@ -88,9 +88,10 @@ def _figures(model: Any, example: dict[str, torch.Tensor]) -> dict[str, Any]:
     plot.posteriors(probs[:_MOST_FRAMES], path[:_MOST_FRAMES], ax=ax)
     with contextlib.suppress(TypeError):  # Transitions that depend on the input have no one matrix.
         matrix = model.transition_matrix
+        matrix = matrix.flatten(0, -3).mean(0) if matrix.dim() > 2 else matrix
         figures["transitions"] = Figure((5, 4), layout="constrained")
         ax = figures["transitions"].add_subplot(title="Transitions")
-        plot.transitions(matrix.reshape(-1, *matrix.shape[-2:])[0], ax=ax)
+        plot.transitions(matrix, ax=ax)
     with contextlib.suppress(TypeError, AttributeError):
         probs = model.duration_probs
         figures["durations"] = Figure((6, 3), layout="constrained")

@@ -2,14 +2,16 @@
 
 import warnings
 
+import torch
 from pytorch_lightning.tuner.lr_finder import _LRCallback
 from torch import Tensor
 
 from torchseq._core.checks import check_choice
 from torchseq._core.errors import TrainingWarning
-from torchseq._core.parts import Statistics
+from torchseq._core.parts import Statistics, has_priors, prior_density, reopen
 from torchseq.data.batches import Batch, options_of
 from torchseq.layers import Layer
+from torchseq.layers.chunked.passes import ChunkSize
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
 from torchseq.training.objectives import OBJECTIVES, Objective, evaluate
 
@@ -22,13 +24,16 @@ _TELLING_ROWS = 16
 class SGD(Training):
     """Minimises the negative log-likelihood per frame with any optimiser.
 
-    It warns if training ends far below where it began.
+    Priors from ``model.set_priors`` are part of the loss. It warns if training ends far below where
+    it began.
 
     Args:
         model: The layer to train.
         objective: ``"marginal"`` for p(x), which ignores labels; ``"joint"`` for p(x, labels);
             ``"conditional"`` for p(labels | x); or ``"auto"``, which is joint where a batch has
             labels and marginal where it has none. Labels may be states or sets of states.
+        chunk_size: For long sequences: how many frames to work on at a time, or ``"auto"``. The
+            result is the same, in memory that grows with the root of the length.
         optimizer: Builds the optimiser from the parameters. Adam by default.
         lr: Its learning rate. By default 0.01, or the given optimiser's own.
         scheduler: Builds a learning-rate scheduler from the optimiser. ``ReduceLROnPlateau``
@@ -42,16 +47,22 @@ class SGD(Training):
         model: Layer,
         *,
         objective: Objective = "auto",
+        chunk_size: ChunkSize = None,
         optimizer: MakeOptimizer | None = None,
         lr: float | None = None,
         scheduler: MakeScheduler | None = None,
         scheduler_interval: Interval = "epoch",
         pictures: bool = True,
     ) -> None:
-        super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures)
+        super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures, chunk_size)
         check_choice("objective", objective, OBJECTIVES)
         self.objective = objective
         self._start: float | None = None
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if has_priors(self.model):
+            reopen(self.model)
 
     def _stepped_parameters(self) -> list[Tensor]:
         parameters: list[Tensor] = [p for p in self.model.parameters() if p.requires_grad]
@@ -60,11 +71,12 @@ class SGD(Training):
         return parameters
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
-        posterior = self.model.posterior(batch.observations, batch.lengths, **options_of(batch))
+        posterior = self.model.posterior(batch.observations, batch.lengths, **self._options(batch))
         scores, informed = evaluate(self.objective, self.model, batch, posterior)
         if self._start is None and self._trainer is not None and self.global_step == 0:
             self._note_start(scores.detach(), batch.lengths)
-        return scores, scores.sum(), self.model.sgd_statistics(batch.observations, informed)
+        statistics = self.model.sgd_statistics(batch.observations, informed, **options_of(batch))
+        return scores, scores.sum() + self._prior_share(), statistics
 
     def _note_start(self, scores: Tensor, lengths: Tensor) -> None:
         """Keep a score a frame that the untrained model reaches, if the first batch shows one."""
@@ -87,5 +99,5 @@ class SGD(Training):
             )
 
     def _finish_epoch(self, totals: Totals) -> None:
-        self._record(totals)
+        self._record(totals, float(torch.as_tensor(prior_density(self.model)).detach()))
         self.model.m_step(totals.statistics)

@@ -7,13 +7,16 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
+from torch import Tensor
 
-from torchseq.data.batches import Batch, options_of
+from torchseq.data.batches import Batch
+from torchseq.inference.labels import has_flags
 from torchseq.training.blame import naming_sequences, require_finite
 
 _MOST_BATCHES = 2000
 _MOST_FRAMES = 200_000
 _MOST_VALUES = 20_000_000
+_STRETCHES = 40
 
 
 class StartFromData(Callback):
@@ -31,17 +34,35 @@ class StartFromData(Callback):
         sequences, labels, inputs = [], [], []
         for batch in labelled if use_labels else kept.values():
             for row, length in enumerate(batch.lengths.tolist()):
-                sequences.append(batch.observations[row, :length])
-                labels.append(None if batch.labels is None else batch.labels[row, :length])
-                inputs += [] if batch.inputs is None else [batch.inputs[row, :length]]
+                for part in _excerpts(length, pl_module.chunk_size is not None):
+                    sequences.append(batch.observations[row, part])
+                    labels.append(None if batch.labels is None else _cut(batch.labels[row], part))
+                    inputs += [] if batch.inputs is None else [batch.inputs[row, part]]
         options = {"inputs": inputs} if inputs else {}
         try:
             model.initialize(sequences, labels if use_labels else None, **options)
         except (ValueError, IndexError):
             # The same fault, met in its own batch, can be told in terms that the user knows.
             for index, batch in kept.items():
-                _try_batch(model, batch, index, use_labels)
+                _try_batch(pl_module, batch, index, use_labels)
             raise
+
+
+def _excerpts(length: int, may_cut: bool) -> list[slice]:
+    """A whole sequence, or evenly spaced stretches of one that is too long to hold the work on."""
+    if length <= _MOST_FRAMES or not may_cut:
+        return [slice(0, length)]
+    size = _MOST_FRAMES // _STRETCHES
+    return [slice(start := i * length // _STRETCHES, start + size) for i in range(_STRETCHES)]
+
+
+def _cut(labels: Tensor, part: slice) -> Tensor:
+    """A stretch of one sequence's labels, in which any boundary flags begin a stay."""
+    labels = labels[part]
+    if part.start and has_flags(labels[None]):
+        labels = labels.clone()
+        labels[0, 1] = 1
+    return labels
 
 
 def _transfer(module: Any, batch: Any) -> Batch:
@@ -68,12 +89,12 @@ def _thin(loader: Iterable[Any], prepare: Callable[[Any], Batch]) -> dict[int, B
 
 
 @torch.no_grad()
-def _try_batch(model: Any, batch: Batch, index: int, use_labels: bool) -> None:
+def _try_batch(module: Any, batch: Batch, index: int, use_labels: bool) -> None:
     labels = batch.labels if use_labels else None
     with naming_sequences(batch, index):
         try:
             require_finite(
-                model(batch.observations, batch.lengths, labels=labels, **options_of(batch))
+                module(batch.observations, batch.lengths, labels=labels, **module._options(batch))
             )
         except ValueError as error:
             raise error from None

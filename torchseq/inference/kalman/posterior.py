@@ -245,7 +245,7 @@ class KalmanPosterior(Posterior):
         """
         return self._solver.entropy().to(self._solver.dtype)
 
-    def posterior_decode(self) -> Paths:
+    def posterior_decode(self, *, possible: bool = False) -> Paths:
         """Return each frame's most probable state, which for Gaussians is what ``viterbi`` does."""
         return self.viterbi()
 

@@ -22,7 +22,7 @@ def sweep(trellis: Trellis, known: Known, best: bool, backward: bool) -> Sweep:
     opened, peak = emission.new_empty(batch, 0, states), emission.new_zeros(batch)
     entered, left, shifts = list[Tensor](), list[Tensor](), list[Tensor]()
     for step, (emitted, inside) in enumerate(zip(emission.unbind(1), live.unbind(1), strict=True)):
-        frame, is_known = order[:, step], step < known.count
+        frame, is_known = order[:, step], step < known.frames
         if step:
             matrix = _matrix(trellis, rows, frame if backward else frame - 1)
             scores = left[-1][:, :, None] + (matrix.mT if backward else matrix)
@@ -35,7 +35,7 @@ def sweep(trellis: Trellis, known: Known, best: bool, backward: bool) -> Sweep:
         opened = opened + (emitted - shifts[-1][:, None])[:, None]
         peak = finite_or_zero(opened.detach().amax((1, 2)))
         scores = opened + _durations(trellis, rows, frame, opened.shape[1], backward)
-        unused = ~inside | (step < known.count - 1)
+        unused = ~inside | (step < known.frames - 1)
         left.append(combine(scores.masked_fill(unused[:, None, None], -math.inf), 1))
     found = [torch.stack(part, 1)[rows[:, None], order] for part in (entered, left, shifts)]
     return Sweep._make(part.masked_fill(part == -math.inf, -math.inf) for part in found)

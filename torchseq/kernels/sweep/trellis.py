@@ -31,7 +31,7 @@ class Trellis(NamedTuple):
 class Known(NamedTuple):
     """The messages from which a sweep carries on."""
 
-    count: Tensor
+    frames: Tensor
     """``[B]``: for how many frames, at the end where the sweep begins. Either all or D at least."""
     entered: Tensor
     """``[B, T, K]``, read at those frames"""

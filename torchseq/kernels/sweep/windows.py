@@ -129,8 +129,8 @@ def best_through(trellis: Trellis, ahead: Sweep, back: Sweep) -> Tensor:
     for age in range(min(trellis.longest(), frames)):
         count, level = frames - age, (age + 1).bit_length() - 1
         opened = opened[:, :count] + emission[:, age:]
-        tables = (table[:, :count, age] for table in (trellis.closing, trellis.duration))
-        scores = opened + torch.where(closes[:, :count, age], *tables) + back.entered[:, age:]
+        closing, duration = (part[:, :count, age] for part in (trellis.closing, trellis.duration))
+        scores = opened + closing.where(closes[:, :count, age], duration) + back.entered[:, age:]
         scores = scores.masked_fill(~live[:, age:, None], -math.inf)
         blocks = _delay(scores, 0, frames).maximum(_delay(scores, age + 1 - 2**level, frames))
         levels[level:] = [blocks.maximum(levels[level]) if levels[level:] else blocks]

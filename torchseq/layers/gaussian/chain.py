@@ -1,28 +1,39 @@
 """What layers over a linear-Gaussian chain share: its parameters, and their use in a batch."""
 
-from collections.abc import Iterator
+import contextlib
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchseq._core.checks import as_lengths, check_choice, check_count
-from torchseq._core.parts import widen, working_dtype
+from torchseq._core.calling import reads_inputs, takes_input
+from torchseq._core.checks import as_batch, as_lengths, check_choice, check_count
+from torchseq._core.parts import Part, widen
+from torchseq._core.sampling import starts_vary
 from torchseq.inference import KalmanPosterior
 from torchseq.inference.kalman.arguments import laid_out
+from torchseq.inference.kalman.solver import Solver
 from torchseq.inference.scores import check_sharing
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
 from torchseq.kernels.kalman.factors import round_definite
 from torchseq.kernels.kalman.model import apply, identity, symmetric
 from torchseq.layers.base import Layer
-from torchseq.layers.gaussian.context import Context, as_inputs, reads_inputs
+from torchseq.layers.context import Context, as_inputs, refuse_whole
 from torchseq.layers.gaussian.equation import Equation
+from torchseq.layers.gaussian.futures import GaussianFuture
+from torchseq.layers.stationary import Stationary
+from torchseq.layers.streams.base import Stream
+from torchseq.layers.streams.gaussian import GaussianStream
 
 Values = dict[str, Tensor]
 """The terms of a layer's equations for one batch, in float64, by the layer's names for them."""
 
 _DECAY = 0.9
+_NEAR_ONE = 0.98
 _DOUBLINGS = 48
+_SETTLED = ("initial_mean", "initial_cov")
 
 
 class ChainLayer(Layer):
@@ -30,6 +41,7 @@ class ChainLayer(Layer):
 
     initial: Equation
     transition: Equation
+    _is_starting = False
 
     def __init__(self, state_dim: int, input_dim: int, backend: Backend, validate: bool) -> None:
         super().__init__()
@@ -40,9 +52,19 @@ class ChainLayer(Layer):
         self._shapes: dict[str, tuple[int, ...]] = {}
 
     def _add_chain(self, given: dict[str, Any], form: str, dtype: torch.dtype) -> None:
+        for name in _SETTLED:
+            if isinstance(given[name], str):
+                check_choice(name, given[name], ("stationary",))
+                given[name] = Stationary()
         self._add_equation("initial", None, given, "full", dtype)
         matrix = _DECAY * torch.eye(self.state_dim)
         self._add_equation("transition", matrix, given, form, dtype, 1 - _DECAY**2)
+        # The M-step would leave out what a stationary first state says about the transitions.
+        self.transition.has_closed_form = not self._stationary_names()
+
+    def stream(self, batch_size: int = 1, lag: int = 0) -> Stream:
+        """See ``Layer.stream``."""
+        return GaussianStream(self, batch_size, lag)
 
     def _add_equation(
         self,
@@ -124,27 +146,68 @@ class ChainLayer(Layer):
     @property
     def stationary_mean(self) -> Tensor:
         """``[n]``: the mean that the state settles to, with inputs of 0."""
-        matrix = self._stable_matrix()
-        mean = torch.linalg.solve(identity(matrix) - matrix, self._fixed("transition_offset"))
-        return mean.to(self._dtype())
+        return self._settled("initial_mean", self._fixed).to(self._dtype())
 
     @property
     def stationary_cov(self) -> Tensor:
         """``[n, n]``: the covariance that the state settles to, ``P = A P Aᵀ + Q``."""
-        power, total = self._stable_matrix(), self._fixed("transition_cov")
-        for _ in range(_DOUBLINGS):
-            power, total = power @ power, total + power @ total @ power.mT
-        return round_definite(symmetric(total), self._dtype())
+        return round_definite(self._settled("initial_cov", self._fixed), self._dtype())
 
-    def _stable_matrix(self) -> Tensor:
-        matrix = self._fixed("transition_matrix")
-        radius = torch.linalg.eigvals(matrix.detach()).abs().max().item()
-        if radius > 1 - 1e-10:
+    def _stationary_names(self) -> list[str]:
+        names = self.initial.names.items()
+        return [name for term, name in names if isinstance(getattr(self.initial, term), Stationary)]
+
+    def _settled(self, name: str, value_of: Callable[[str], Tensor]) -> Tensor:
+        """The stationary value of ``initial_mean`` or ``initial_cov``."""
+        own = "transition_offset" if name == "initial_mean" else "transition_cov"
+        matrix, total = value_of("transition_matrix"), value_of(own)
+        if matrix.dim() > 3 or total.dim() > len(self._shapes[name]) + 1:
+            raise ValueError(
+                "A stationary start needs transitions that are the same at every step."
+            )
+        radius = self._radius(matrix)
+        if self._is_starting:  # A guess on the way may be unstable.
+            matrix = matrix * min(1.0, _NEAR_ONE / max(radius, _NEAR_ONE))
+        elif radius > 1 - 1e-10:
             raise ValueError(
                 f"The state never settles: transition_matrix has an eigenvalue of size {radius:g}, "
                 "and all must be below 1."
             )
-        return matrix
+        if name == "initial_mean":
+            return torch.linalg.solve(identity(matrix) - matrix, total[..., None])[..., 0]
+        for _ in range(_DOUBLINGS):
+            matrix, total = matrix @ matrix, total + matrix @ total @ matrix.mT
+        return symmetric(total)
+
+    def _radius(self, matrix: Tensor) -> float:
+        return torch.linalg.eigvals(matrix.detach()).abs().max().item()
+
+    @contextlib.contextmanager
+    def _starting(self) -> Iterator[None]:
+        """Around a start from data. If the first state is stationary, it leaves a stable matrix."""
+        guessed, self._is_starting = "matrix" in self.transition._unset_names(), True
+        parts = [part for part in self.modules() if isinstance(part, Part)]
+        unset = [(part, name) for part in parts for name in part._unset_names()]
+        try:
+            yield
+        finally:
+            self._is_starting = False
+        for part, name in unset if starts_vary() else ():
+            value = getattr(part, name).detach()
+            if name == "log_scale":
+                part._set(name, value + torch.randn_like(value))
+            elif name == "matrix" and part is self.transition:  # Scaling keeps it as stable.
+                part._set(name, value * (1 - torch.rand_like(value[:, :1]) / 2))
+            elif name == "matrix":
+                part._set(
+                    name, value + value.norm(dim=1, keepdim=True) * torch.randn_like(value) / 2
+                )
+        while (
+            guessed
+            and self._stationary_names()
+            and self._radius(self._fixed("transition_matrix")) > _NEAR_ONE
+        ):
+            self.transition._set("matrix", _NEAR_ONE * self.transition.matrix.detach())
 
     def _terms(self) -> Iterator[tuple[str, Equation, str]]:
         """Each parameter's name, its equation, and which term of that it is."""
@@ -158,6 +221,8 @@ class ChainLayer(Layer):
         if not found:
             raise TypeError(f"The model has no {name}, since its input_dim is 0.")
         [(equation, term)] = found
+        if name in self._stationary_names():
+            return self._settled(name, self._fixed)
         if (network := equation.network(term)) is not None:
             raise TypeError(
                 f"{name} comes from a module ({type(network).__name__}), for each batch."
@@ -172,14 +237,6 @@ class ChainLayer(Layer):
         if isinstance(own, Tensor) and own.shape == value.shape:
             return own
         return round_definite(value, dtype) if name.endswith("cov") else value.to(dtype)
-
-    def _anchor(self) -> Tensor:
-        """A parameter with the model's type and device."""
-        tensors = [t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point()]
-        return tensors[0] if tensors else torch.empty(0)
-
-    def _dtype(self) -> torch.dtype:
-        return working_dtype(self._anchor())
 
     def _context(self, x: Tensor | None, lengths: Tensor, frames: int, inputs: Any) -> Context:
         if inputs is None:
@@ -213,9 +270,54 @@ class ChainLayer(Layer):
         for name, equation, term in self._terms():
             if (network := equation.network(term)) is None:
                 values[name] = equation.value(term)
-            else:
+            elif not isinstance(network, Stationary):
                 values[name] = self._checked(name, context.run(name, network), context)
+        for name in self._stationary_names():
+            whole = dict(values)
+            if self.transition.form == "diagonal":
+                whole["transition_cov"] = whole["transition_cov"].diag_embed()
+            values[name] = self._settled(name, whole.__getitem__)
         return values
+
+    def _window_values(self, window: Context) -> Values:
+        """As ``_values``, for a window of a longer sequence."""
+        values = self._values(window)
+        for name, equation, term in self._terms():
+            network = equation.network(term)
+            if network is not None and takes_input(network) and not self._is_stepwise(name, values):
+                refuse_whole(name, network)
+        return values
+
+    def _is_stepwise(self, name: str, values: Values) -> bool:
+        return values[name].dim() == len(self._shapes[name]) + 2
+
+    def _window_solver(self, window: Context) -> Solver:
+        return self._posterior(self._window_values(window), window)._solver
+
+    @abstractmethod
+    def _read(self, x: Any, lengths: Any, inputs: Any, labels: Any = None) -> Context: ...
+
+    @abstractmethod
+    def _posterior(self, values: Values, context: Context) -> KalmanPosterior: ...
+
+    def _continued(self, values: Values, context: Context, longer: Context) -> KalmanPosterior:
+        """The posterior of ``longer``, in which nothing is observed beyond ``context``."""
+        return self._posterior(values, longer)
+
+    def _future(
+        self,
+        x: Tensor,
+        lengths: Any,
+        horizon: int,
+        future_inputs: Any,
+        *,
+        inputs: Any = None,
+        labels: Any = None,
+    ) -> GaussianFuture:
+        x = as_batch(x, lengths, False)[0]
+        context = self._read(x if x.is_floating_point() else widen(x), lengths, inputs, labels)
+        longer = context.extended(horizon, future_inputs, self.validate)
+        return GaussianFuture(self, context, longer, x.dim() == 2)
 
     def _checked(self, name: str, value: Any, context: Context) -> Tensor:
         """A network's result, with one value for each step if it had one for each frame."""

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchseq._core.checks import as_values, check_choice
-from torchseq._core.parts import LEAST_COUNT, Part, Statistics, widen
+from torchseq._core.parts import LEAST_COUNT, Part, Statistics, add_statistics, widen
+from torchseq._core.priors import NormalInverseWishart, log_spread_density, pull_of, read_wishart
+from torchseq._core.regression import after_change, balanced_solve
 from torchseq.layers.gaussian.noise import FORMS, Noise, as_covariance, floor_of
 
 COEFFICIENTS = ("matrix", "offset", "control")
-
-_COLLINEAR = 1e-14
 
 
 class Cases(NamedTuple):
@@ -48,6 +48,7 @@ class Equation(Part):
     control: Any
     noise: Any
     shift: Tensor | None
+    has_closed_form = True
 
     def __init__(
         self,
@@ -115,6 +116,9 @@ class Equation(Part):
 
     def closed_form_terms(self) -> list[str]:
         """The terms that ``m_step`` sets. A network's noise weighs each case, so then none."""
+        return self._learned_terms() if self.has_closed_form else []
+
+    def _learned_terms(self) -> list[str]:
         if not isinstance(self.noise, Noise):
             return []
         learned = [t for t in COEFFICIENTS if getattr(getattr(self, t), "requires_grad", False)]
@@ -122,7 +126,9 @@ class Equation(Part):
 
     def gradient_parameters(self) -> Iterator[nn.Parameter]:
         """Return the parameters that ``m_step`` leaves to an optimiser."""
-        if not isinstance(self.noise, Noise):
+        if not self.has_closed_form:
+            yield from self.parameters()
+        elif not isinstance(self.noise, Noise):
             yield from self.parameters(recurse=False)
         for network in map(self.network, self.names):
             yield from () if network is None else network.parameters()
@@ -151,6 +157,8 @@ class Equation(Part):
                 f"The statistics for {', '.join(self.names.values())} are not finite. The noise "
                 "may be too small beside the state's variance for float64."
             )
+        if self._prior:
+            statistics = add_statistics(statistics, self._prior_sums())
         self._solve(statistics, self.closed_form_terms(), False)
         starved = statistics["count"] < LEAST_COUNT
         return starved.all() if starved.all() else starved
@@ -201,22 +209,71 @@ class Equation(Part):
     def _solve(self, sums: Statistics, terms: list[str], starting: bool) -> None:
         squares = sums.get("squares")
         if coefficients := [term for term in terms if term != "noise"]:
-            gram, cross = sums["gram"], sums["cross"]
             # Solving for the change leaves alone whatever the cases say nothing about.
-            units = gram.diagonal(0, 1, 2).sqrt()
-            units = units.where(units > 0, 1.0)
-            balanced = gram / units[:, :, None] / units[:, None]
-            inverse = torch.linalg.pinv(balanced, rtol=_COLLINEAR, hermitian=True)
-            change = ((cross / units)[:, None] @ inverse)[:, 0] / units
-            change = self._add(coefficients, change)
-            left = (change[:, None] @ gram)[:, 0] - 2 * cross
-            if squares is not None and squares.dim() == 1:
-                squares = squares + (left * change).sum(1)
-            elif squares is not None:
-                squares = squares + (left @ change.T + change @ left.T) / 2
+            change = balanced_solve(sums["gram"], self._by_gram(sums["cross"])).flatten(0, 1)
+            squares = self._rebase(sums, self._add(coefficients, change)).get("squares")
         if "noise" in terms:
             assert squares is not None
             self.noise.fit(squares, sums["count"], floor_of(sums["levels"]), starting)
+
+    def _by_gram(self, rows: Tensor) -> Tensor:
+        """A tensor with a row for each output, as those rows that share each ``gram``."""
+        return rows[:, None] if self.form == "diagonal" else rows[None]
+
+    def _origin(self) -> Tensor | None:
+        terms = [term for term in self._learned_terms() if term != "noise"]
+        return self._columns({term: self.value(term).detach() for term in terms}) if terms else None
+
+    def _rebase(self, statistics: Statistics, moved: Tensor) -> Statistics:
+        old = statistics.get("squares", moved.new_zeros(len(moved)))
+        sums = (self._by_gram(part) for part in (statistics["cross"], old, moved))
+        found = zip(("cross", "squares"), after_change(statistics["gram"], *sums), strict=True)
+        return {name: value.flatten(0, 1) for name, value in found if name in statistics}
+
+    def _columns(self, by_term: dict[str, Tensor]) -> Tensor:
+        return torch.cat([value.reshape(len(value), -1) for value in by_term.values()], 1)
+
+    def _read_prior(self, prior: Any) -> dict[str, Tensor] | None:
+        if not isinstance(prior, NormalInverseWishart):
+            return None
+        active = self.noise.active if isinstance(self.noise, Noise) else None
+        if active is None or not active.any() or self.noise()[~active].any():
+            raise ValueError(
+                f"A prior needs {self.names['noise']} to be a parameter, and positive definite in "
+                "the components that have any noise."
+            )
+        size, is_matrix = int(active.sum()), self.form != "diagonal"
+        shape = (size, self.matrix.shape[1]) if isinstance(self.matrix, Tensor) else None
+        return read_wishart(prior, (size,), (size,) * (1 + is_matrix), is_matrix, shape)
+
+    def _prior_sums(self) -> Statistics:
+        """The prior as statistics. It is about the components that have noise."""
+        terms, is_matrix = self._learned_terms(), self.form != "diagonal"
+        keep = torch.eye(len(self.noise.active)).to(self.noise())[:, self.noise.active]
+        squares = self._belief("scale") * ("noise" in terms)
+        found = {"count": self._belief("scale_count") * ("noise" in terms)}
+        gaps, counts = {}, []
+        for term in (term for term in terms if term != "noise"):
+            centre = {"matrix": "coefficients", "offset": "mean"}.get(term)
+            gaps[term] = (self._belief(centre) if centre else 0.0) - self.value(term)[
+                self.noise.active
+            ]
+            count = self._belief("mean_count" if term == "offset" else "coefficient_count")
+            counts.append(count.expand(gaps[term][0].numel()))
+        if gaps:
+            each = torch.cat(counts)
+            cross, strain = pull_of(self._columns(gaps), each, is_matrix)
+            squares, found["count"] = squares + strain, found["count"] + each.count_nonzero()
+            found |= {"gram": each.diag(), "cross": keep @ cross}
+        return found | {"squares": keep @ squares @ keep.T if is_matrix else keep @ squares}
+
+    def _prior_density(self) -> Tensor:
+        sums, active, is_matrix = self._prior_sums(), self.noise.active, self.form != "diagonal"
+        cov, squares = (
+            part[active][:, active] if is_matrix else part[active]
+            for part in (self.noise(), sums["squares"])
+        )
+        return log_spread_density(cov, squares, sums["count"], is_matrix)
 
     def _add(self, terms: list[str], change: Tensor) -> Tensor:
         """Add columns of ``change`` to ``terms``, and return what rounding has made of them."""

@@ -174,6 +174,10 @@ class Noise(Part):
             self._set("log_scale", log_scale)
             self._set("lower", lower)
 
+    def _degrees_of_freedom(self, name: str) -> int:
+        size = int(self.active.sum())
+        return size * (size - 1) // 2 if name == "lower" else min(size, self.log_scale.numel())
+
     def _scales(self) -> Tensor:
         return widen(self.log_scale).clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp() * self.active
 

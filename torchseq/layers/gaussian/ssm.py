@@ -1,23 +1,26 @@
 """The linear-Gaussian state-space layer."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_batch, check_count
-from torchseq._core.composite import as_leaf
+from torchseq._core.composite import as_leaf, weighted_sum
 from torchseq._core.padding import live_frames
-from torchseq._core.parts import Statistics, parameter_dtype, widen
+from torchseq._core.parts import Statistics, parameter_dtype, under, widen
 from torchseq.inference import KalmanPosterior
 from torchseq.inference.kalman.arguments import laid_out
 from torchseq.inference.kalman.densities import draw_noise
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.kalman.model import COV, MEAN, apply, symmetric
 from torchseq.layers.base import Expectation, Sample
+from torchseq.layers.chunked.gaussian import GaussianPasses
+from torchseq.layers.chunked.passes import ChunkSize
+from torchseq.layers.chunked.posterior import ChunkedPosterior
+from torchseq.layers.context import Context
 from torchseq.layers.gaussian.chain import ChainLayer, Values
-from torchseq.layers.gaussian.context import Context
 from torchseq.layers.gaussian.equation import Cases, Equation
 from torchseq.layers.gaussian.noise import Form, levels_of
 from torchseq.layers.gaussian.start.guesses import fill_gaps
@@ -55,7 +58,8 @@ class LinearGaussianSSM(Structures, ChainLayer):
         input_dim: The size of an input that B and D act on. Inputs for modules alone need none.
         initial_mean: ``[n]``, of the first frame's state.
         initial_cov: ``[n, n]``. Any covariance may also be given as variances, or as one number.
-            Where it has no variance it never gets any.
+            Where it has no variance it never gets any. This and the mean may be ``"stationary"``,
+            for what the transitions settle to. Those then learn by gradient steps, even under EM.
         transition_matrix: A, ``[n, n]``.
         transition_cov: Q, ``[n, n]``.
         transition_offset: b, ``[n]``. If only A is given, it is frozen at 0.
@@ -139,7 +143,13 @@ class LinearGaussianSSM(Structures, ChainLayer):
         return self._shown("emission_cov")
 
     def posterior(
-        self, x: Tensor, lengths: Any = None, *, inputs: Any = None, labels: Any = None
+        self,
+        x: Tensor,
+        lengths: Any = None,
+        *,
+        inputs: Any = None,
+        labels: Any = None,
+        chunk_size: ChunkSize = None,
     ) -> KalmanPosterior:
         """Run any networks once, and return the distribution of the states.
 
@@ -148,8 +158,14 @@ class LinearGaussianSSM(Structures, ChainLayer):
             lengths: ``[B]``, or None if there is no padding.
             inputs: ``[B, T, input_dim]``, or ``[B, T, ...]`` if only modules read them.
             labels: Must be None.
+            chunk_size: For a long sequence: work on so many frames at a time, or with ``"auto"``
+                about √T. The result is then a ``ChunkedPosterior``.
         """
         context = self._read(x, lengths, inputs, labels)
+        if chunk_size is not None:
+            return cast(
+                KalmanPosterior, ChunkedPosterior(GaussianPasses(self, context, chunk_size))
+            )
         return self._posterior(self._values(context), context)
 
     def moments(self, length: int, *, inputs: Any = None) -> Moments:
@@ -208,7 +224,8 @@ class LinearGaussianSSM(Structures, ChainLayer):
         """
         _refuse_labels(labels)
         if self.needs_data():
-            start_from_data(self, sequences, inputs)
+            with self._starting():
+                start_from_data(self, sequences, inputs)
 
     def e_step(
         self,
@@ -218,6 +235,7 @@ class LinearGaussianSSM(Structures, ChainLayer):
         inputs: Any = None,
         labels: Any = None,
         viterbi: bool = False,
+        chunk_size: ChunkSize = None,
     ) -> Expectation:
         """Return one batch's statistics over the posterior."""
         if viterbi:
@@ -225,14 +243,10 @@ class LinearGaussianSSM(Structures, ChainLayer):
                 "A linear-Gaussian model cannot be trained along its best path, which would shrink "
                 "the noise to nothing. Use viterbi=False."
             )
-        context, stepped = self._read(x, lengths, inputs, labels), set(self.gradient_parameters())
-        values, closed, open_ = self._values(context), [], []
-        for name, equation, term in self._terms():
-            own = getattr(equation, term)
-            if term in equation.closed_form_terms():
-                closed.append(name)
-            elif stepped.intersection([own] if isinstance(own, Tensor) else own.parameters()):
-                open_.append(name)
+        context = self._read(x, lengths, inputs, labels)
+        if chunk_size is not None:
+            return GaussianPasses(self, context, chunk_size).e_step()
+        values, (closed, open_) = self._values(context), self._learned_terms()
         with torch.inference_mode(False), torch.enable_grad():
             leaves = {
                 name: as_leaf(v).requires_grad_(name in closed + open_)
@@ -246,11 +260,13 @@ class LinearGaussianSSM(Structures, ChainLayer):
             if names := closed + open_:
                 found = torch.autograd.grad(total.sum(), [leaves[name] for name in names])
                 gradients = dict(zip(names, found, strict=True))
-        surrogate = total.new_zeros(())
-        for name in open_:
-            slope = gradients[name]
-            surrogate = surrogate + (values[name].masked_fill(slope == 0, 0.0) * slope).sum()
-        statistics = self._sums(posterior, context, gradients) if closed else {}
+        surrogate = total.new_zeros(()) + weighted_sum({n: values[n] for n in open_}, gradients)
+        statistics = {}
+        if closed:
+            regressed = any(name.endswith("matrix") for name in closed)
+            with torch.no_grad():
+                _, mean, *covs = posterior._solver.smoothed(COV if regressed else MEAN)
+            statistics = self._sums(mean, covs[0] if covs else None, context, gradients)
         return Expectation(statistics, total.detach(), surrogate)
 
     def extra_repr(self) -> str:
@@ -269,6 +285,17 @@ class LinearGaussianSSM(Structures, ChainLayer):
                 * (x.shape[1:] == (self.obs_dim,))
             )
         return self._context(x, lengths, x.shape[1], inputs)
+
+    def _learned_terms(self) -> tuple[list[str], list[str]]:
+        """The names of those that an M-step sets, and of those that need gradient steps."""
+        stepped, closed, open_ = set(self.gradient_parameters()), [], []
+        for name, equation, term in self._terms():
+            own = self.transition if name in self._stationary_names() else getattr(equation, term)
+            if term in equation.closed_form_terms():
+                closed.append(name)
+            elif stepped.intersection([own] if isinstance(own, Tensor) else own.parameters()):
+                open_.append(name)
+        return closed, open_
 
     def _arguments(self, values: Values, context: Context) -> dict[str, Any]:
         found = super()._arguments(values, context)
@@ -298,22 +325,29 @@ class LinearGaussianSSM(Structures, ChainLayer):
         return prior, matrix, offset, cov
 
     @torch.no_grad()
-    def _sums(self, posterior: KalmanPosterior, context: Context, gradients: Values) -> Statistics:
-        """Each equation's statistics, under its name."""
+    def _sums(
+        self,
+        mean: Tensor,
+        cov: Tensor | None,
+        context: Context,
+        gradients: Values,
+        carried: bool = False,
+    ) -> Statistics:
+        """Each equation's statistics, under its name. A ``carried`` first frame is another's."""
         assert context.x is not None
         parts = {name: part for name, part in self.named_children() if isinstance(part, Equation)}
-        regressed = any("matrix" in part.closed_form_terms() for part in parts.values())
-        _, mean, *covs = posterior._solver.smoothed(COV if regressed else MEAN)
-        mean, cov = mean[:, : context.frames], covs[0][:, : context.frames] if covs else None
+        mean, cov = mean[:, : context.frames], None if cov is None else cov[:, : context.frames]
         seen, live = (
             context.observed(),
             widen(live_frames(context.lengths, context.frames))[..., None],
         )
+        filled = fill_gaps(widen(context.x), seen)
+        seen[:, :carried], live[:, :carried] = False, 0.0
         inputs: Any = (
             widen(context.inputs) if self.input_dim and context.inputs is not None else None
         )
         moves = levels_of(mean, live > 0)
-        readings = levels_of(fill_gaps(widen(context.x), seen), seen)
+        readings = levels_of(filled, seen)
         cases = {
             "initial": Cases(live[:, :1], moves),
             "transition": Cases(
@@ -331,7 +365,7 @@ class LinearGaussianSSM(Structures, ChainLayer):
                 own = part.statistics(
                     cases[name], {term: gradients[part.names[term]] for term in terms}
                 )
-                statistics |= {f"{name}.{key}": value for key, value in own.items()}
+                statistics |= under(name, own)
         return statistics
 
 

@@ -12,10 +12,11 @@ from torchseq._core.checks import as_batch, check_count
 from torchseq._core.parts import parameter_dtype
 from torchseq._core.sampling import seeded
 from torchseq.inference import KalmanPosterior
+from torchseq.inference.extension import extend_frames
 from torchseq.kernels.backends import Backend
 from torchseq.layers.base import Expectation, Sample
-from torchseq.layers.gaussian.chain import ChainLayer
-from torchseq.layers.gaussian.context import Context
+from torchseq.layers.context import Context
+from torchseq.layers.gaussian.chain import ChainLayer, Values
 from torchseq.layers.gaussian.noise import Form
 
 
@@ -79,22 +80,8 @@ class StructuredVAE(ChainLayer):
         self, x: Tensor, lengths: Any = None, *, inputs: Any = None, labels: Any = None
     ) -> KalmanPosterior:
         """Run the encoder once, and return the states' distribution for ``x``, ``[B, T, ...]``."""
-        if labels is not None:
-            raise TypeError("A StructuredVAE takes no labels.")
-        x, lengths = as_batch(x, lengths, self.validate)
-        context = self._context(x, lengths, x.shape[1], inputs)
-        found, shape = context.run("encoder", self.encoder), (*x.shape[:2], self.state_dim)
-        pair = isinstance(found, tuple | list) and all(map(torch.is_tensor, found))
-        shapes = [tuple(part.shape) for part in found] if pair else f"a {type(found).__name__}"
-        if shapes not in ([shape, shape], [(*shape, self.state_dim), shape]):
-            raise ValueError(
-                f"The encoder must return a precision of shape {[*shape, self.state_dim]} or "
-                f"{list(shape)}, and an information vector of shape {list(shape)}, got {shapes}."
-            )
-        seen = context.observed()
-        blank = ~seen.unsqueeze(2).flatten(2).any(2)
-        precision, information = (p.masked_fill(_like(blank, p), 0.0) for p in found)
-        return self._evidence_posterior(precision, information, context)
+        context = self._read(x, lengths, inputs, labels)
+        return self._posterior(self._values(context), context)
 
     def log_likelihood(
         self,
@@ -120,7 +107,8 @@ class StructuredVAE(ChainLayer):
         """Draw ``states``, ``[batch_size, length, n]``, and decode ``observations`` from them."""
         context = self._blind_context(batch_size, length, inputs)
         nothing = self._anchor().new_zeros(batch_size, length, self.state_dim)
-        states = self._evidence_posterior(nothing, nothing, context).ffbs(generator=generator)[0]
+        prior = self._evidence_posterior(nothing, nothing, self._values(context), context)
+        states = prior.ffbs(generator=generator)[0]
         with seeded(generator, states.device):
             return Sample(states, self._decode(states, context.lengths).sample())
 
@@ -155,10 +143,42 @@ class StructuredVAE(ChainLayer):
     def _networks(self) -> list[nn.Module]:
         return [*super()._networks(), self.encoder]
 
+    def _read(self, x: Any, lengths: Any, inputs: Any, labels: Any = None) -> Context:
+        if labels is not None:
+            raise TypeError("A StructuredVAE takes no labels.")
+        x, lengths = as_batch(x, lengths, self.validate)
+        return self._context(x, lengths, x.shape[1], inputs)
+
+    def _posterior(self, values: Values, context: Context) -> KalmanPosterior:
+        return self._evidence_posterior(*self._evidence(context), values, context)
+
+    def _continued(self, values: Values, context: Context, longer: Context) -> KalmanPosterior:
+        precision, information = (
+            extend_frames(p, context.lengths, longer.frames) for p in self._evidence(context)
+        )
+        return self._evidence_posterior(precision, information, values, longer)
+
+    def _evidence(self, context: Context) -> tuple[Tensor, Tensor]:
+        found, shape = (
+            context.run("encoder", self.encoder),
+            (len(context.lengths), context.frames, self.state_dim),
+        )
+        pair = isinstance(found, tuple | list) and all(map(torch.is_tensor, found))
+        shapes = [tuple(part.shape) for part in found] if pair else f"a {type(found).__name__}"
+        if shapes not in ([shape, shape], [(*shape, self.state_dim), shape]):
+            raise ValueError(
+                f"The encoder must return a precision of shape {[*shape, self.state_dim]} or "
+                f"{list(shape)}, and an information vector of shape {list(shape)}, got {shapes}."
+            )
+        seen = context.observed()
+        blank = ~seen.unsqueeze(2).flatten(2).any(2)
+        precision, information = (p.masked_fill(_like(blank, p), 0.0) for p in found)
+        return precision, information
+
     def _evidence_posterior(
-        self, precision: Tensor, information: Tensor, context: Context
+        self, precision: Tensor, information: Tensor, values: Values, context: Context
     ) -> KalmanPosterior:
-        chain = self._arguments(self._values(context), context)
+        chain = self._arguments(values, context)
         chain |= {"backend": self.backend, "validate": self.validate}
         return self._in_own_type(
             KalmanPosterior.from_evidence(precision, information, context.lengths, **chain)

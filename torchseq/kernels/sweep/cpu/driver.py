@@ -26,7 +26,7 @@ def sweep(trellis: Trellis, known: Known, best: bool, backward: bool) -> Sweep:
     found = Sweep._make(
         empty(part.shape, torch.float64) for part in (known.entered, known.entered, known.shifts)
     )
-    if known.count.any():
+    if known.frames.any():
         found.entered.copy_(known.entered)
     found.shifts.copy_(known.shifts)
     tables = [chain.transition[:0] if t is None else t.contiguous() for t in trellis[5:]]
@@ -44,7 +44,7 @@ def sweep(trellis: Trellis, known: Known, best: bool, backward: bool) -> Sweep:
         narrow=False,
         batch=batch,
         order=longest_first(chain.lengths),
-        count=known.count.contiguous(),
+        count=known.frames.contiguous(),
         duration=tables[0],
         closing=tables[1],
         table_row_stride=strides(tables[0])[0],

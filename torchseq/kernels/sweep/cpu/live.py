@@ -55,7 +55,8 @@ def advance(task: Any) -> None:
             emitted = splat(left, load_first(scores + start, states - start, -INF))
             store(task.following + start, arrived + (emitted - shared))
         top, mass = largest(task.following, states), splat(left, 0.0)
-        top = top if top > -INF else 0.0
+        if top == -INF:
+            top, shared = 0.0, -INF
         for start in range(0, states, lanes):
             mass += exp(load(task.following + start) - top)
         gain = top + math.log(max(lane_sum(mass), 1.0))

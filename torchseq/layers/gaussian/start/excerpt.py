@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchseq._core.checks import as_tensor
-from torchseq.layers.gaussian.context import Context
+from torchseq.layers.context import Context
 
 if TYPE_CHECKING:
     from torchseq.layers.gaussian.ssm import LinearGaussianSSM

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.parts import widen
-from torchseq.layers.gaussian.context import Context
+from torchseq.layers.context import Context
 from torchseq.layers.gaussian.noise import Noise
 
 if TYPE_CHECKING:

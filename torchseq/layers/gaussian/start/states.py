@@ -8,8 +8,8 @@ from torch import Tensor
 from torchseq._core.parts import widen
 from torchseq.inference.kalman.arguments import laid_out
 from torchseq.kernels.kalman.model import apply, identity
+from torchseq.layers.context import Context
 from torchseq.layers.gaussian.chain import Values
-from torchseq.layers.gaussian.context import Context
 from torchseq.layers.gaussian.equation import Equation
 from torchseq.layers.gaussian.noise import Noise
 from torchseq.layers.gaussian.start import guesses

@@ -11,8 +11,8 @@ from torchseq._core.padding import live_frames
 from torchseq._core.parts import widen
 from torchseq.inference.kalman.arguments import laid_out
 from torchseq.kernels.kalman.model import apply
+from torchseq.layers.context import Context
 from torchseq.layers.gaussian.chain import Values
-from torchseq.layers.gaussian.context import Context
 from torchseq.layers.gaussian.equation import Cases, Equation
 from torchseq.layers.gaussian.noise import levels_of
 from torchseq.layers.gaussian.start import guesses, search

@@ -1,0 +1,1 @@
+"""Inference on long sequences, which keeps checkpoints and scores each chunk again."""

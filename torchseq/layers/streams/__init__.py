@@ -1,0 +1,1 @@
+"""Inference on rows that arrive chunk by chunk."""

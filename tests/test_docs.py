@@ -9,8 +9,8 @@ import pytest
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The one that needs data runs beside its config, in tests/recipes. Two have their own tests below.
-OTHERS = {"mocap.py", "tracking.py", "learned_noise.py"}
+# The first runs beside its config, in tests/recipes. The others have their own tests below.
+OTHERS = {"mocap.py", "tracking.py", "learned_noise.py", "hamilton.py"}
 DECODERS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name not in OTHERS)
 
 
@@ -49,6 +49,15 @@ def test_learned_noise_beats_fixed_noise(capsys):
     found = figures_printed_by("learned_noise", capsys)
     assert found["network"][0] < 0.9 * found["fixed noise"][0]
     assert found["network"][1] > found["fixed noise"][1] + 0.3
+
+
+def test_hamiltons_model_is_reproduced(public_data, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["hamilton.py", str(public_data("hamilton_gnp") / "gnp.csv")])
+    found = figures_printed_by("hamilton", capsys)
+    for name in ("published", "fitted"):
+        assert found[f"{name} log-likelihood"] == [-181.26339]
+        assert found[f"{name} filter, largest difference"][0] < 5e-5
+        assert found[f"{name} smooth, largest difference"][0] < 5e-5
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)

@@ -10,12 +10,27 @@ import torch
 from torch import nn
 
 import torchseq
-from torchseq import HMM, HSMM, LinearGaussianSSM, StructuredVAE, durations, emissions, segments
+from torchseq import (
+    HMM,
+    HSMM,
+    HigherOrderHMM,
+    LinearGaussianSSM,
+    StructuredVAE,
+    durations,
+    emissions,
+    segments,
+    transitions,
+)
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 FOLDER = Path(__file__).parent
 FORMS = ("spherical", "diagonal", "full", "tied")
-TRAINING = {"em": {"tolerance": 0, "pseudocount": 0.5}, "sgd": {"batch_size": 2}}
+TRAINING = {
+    "em": {"tolerance": 0, "pseudocount": 0.5},
+    "sgd": {"batch_size": 2},
+    "stepwise": {"batch_size": 2},
+    "vb": {"tolerance": 0},
+}
 
 
 def waves():
@@ -69,6 +84,11 @@ class Decoder(nn.Linear):
         return torch.distributions.Normal(super().forward(states), 1.0)
 
 
+class Ahead(nn.Linear):
+    def forward(self, past):
+        return torch.distributions.Normal(super().forward(past)[:, :, None], 1.0)
+
+
 def gaussian_cases():
     wave, ssm = waves(), LinearGaussianSSM
     driven = {"observations": wave[..., :1], "inputs": wave[..., 1:]}
@@ -88,7 +108,47 @@ def gaussian_cases():
     }
 
 
+def richer_cases():
+    wave, gaussians = waves(), lambda count=2: emissions.Gaussian(count, 2)
+    symbols, driven = (wave[..., 0] + 1).long(), {"observations": wave, "inputs": wave[..., 1:]}
+    streams = [emissions.Gaussian(2, 1), emissions.Autoregressive(2, 1)]
+    mask = torch.eye(2).expand(2, 2, 2, 2).bool()
+    settled = {"initial_mean": "stationary", "initial_cov": "stationary"}
+    return {
+        "autoregressive": (HMM(2, emissions.Autoregressive(2, 2, 2, "full", mask=mask)), wave),
+        "tied": (HMM(2, emissions.TiedMixture(2, 2, 3), initial="stationary"), wave),
+        "shared": (HMM(3, emissions.Shared(gaussians(), [0, 1, 0])), wave),
+        "streams": (HMM(2, emissions.Independent(2, streams)), wave),
+        "multinomial": (HMM(2, emissions.Multinomial(2, 2)), (3 * wave + 3).round()),
+        "chain": (HMM(2, emissions.MarkovChain(2, 4, 2)), symbols),
+        "mixed chain": (HMM(2, emissions.MarkovChain(2, 4, 2, mixed_memory=True)), symbols),
+        "adapter": (HMM(1, emissions.FromDistribution(1, Ahead(2, 2))), wave),
+        "driven": (HMM(2, gaussians(), transition=transitions.InputDriven(2, 1)), driven),
+        "neural": (HMM(2, gaussians(), transition=transitions.Neural(2, nn.Linear(2, 4))), wave),
+        "second order": (HigherOrderHMM(2, gaussians()), wave),
+        "mixed memory": (
+            HigherOrderHMM(2, gaussians(), transition=transitions.MixedMemory(2, 2)),
+            wave,
+        ),
+        "stationary ssm": (LinearGaussianSSM(2, 2, **settled), wave),
+    }
+
+
+def streams():
+    """By name: a stream over a model with fixed values."""
+    emission = emissions.Gaussian(2, 2, means=[[0, 0], [1, 1]])
+    hmm, hsmm = HMM(2, emission), HSMM(2, emission, [[0.2, 0.3, 0.5]] * 2)
+    ssm = LinearGaussianSSM.local_level(2, level_var=1.0, noise_var=1.0, initial_cov=1.0)
+    return {
+        "filter": hmm.stream(4),
+        "lag": hsmm.stream(4, 2),
+        "viterbi": hsmm.viterbi_stream(4),
+        "gaussian": ssm.stream(4, 2),
+    }
+
+
 STATE_DICTS = {
+    "richer_state_dicts.pt": richer_cases,
     "state_dicts.pt": cases,
     "hsmm_state_dicts.pt": semi_markov_cases,
     "gaussian_state_dicts.pt": gaussian_cases,
@@ -118,6 +178,10 @@ def save(folder):
             torchseq.fit(model, x, method=method, max_epochs=2, progress=False, **options)
             saved[name] = {"state": model.state_dict(), "scores": scores(model, data)}
         torch.save(saved, folder / file)
+    if not (folder / "streams.pt").exists():
+        for stream in (live := streams()).values():
+            stream.update(waves()[:, :9])
+        torch.save({name: s.state_dict() for name, s in live.items()}, folder / "streams.pt")
     for method, options in TRAINING.items():
         if (folder / f"{method}.ckpt").exists():
             continue

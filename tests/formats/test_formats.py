@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchseq
-from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases, scores
+from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases, scores, streams, waves
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 each_version = pytest.mark.parametrize("version", range(1, CHECKPOINT_FORMAT + 1))
@@ -29,3 +29,15 @@ def test_checkpoints_resume(version, method):
     assert history.objective[:2] == torch.load(path)["torchseq"]["history"]["objective"]
     assert len(history.objective) == 4
     assert history.objective == sorted(history.objective)
+
+
+@each_version
+def test_streams_carry_on(version):
+    saved, (early, late) = (
+        torch.load(FOLDER / str(version) / "streams.pt"),
+        waves().split([9, 11], 1),
+    )
+    for (name, restored), unbroken in zip(streams().items(), streams().values(), strict=True):
+        restored.load_state_dict(saved[name])
+        unbroken.update(early)
+        torch.testing.assert_close(restored.update(late), unbroken.update(late))

@@ -37,16 +37,25 @@ class FromDistribution(nn.Module):
             ``x`` delayed by one frame, with 0 at the first frame and in gaps.
         dim: The size of a frame, if frames are vectors. It is only needed to sample from a network
             that reads the past, or in a stream of ``Independent``.
+        num_symbols: V, if frames are symbols. The past is then integers, even where ``x`` has gaps.
     """
 
     _reads_raw_input = _only_passes_inputs = True
 
-    def __init__(self, num_states: int, network: nn.Module, dim: int | None = None) -> None:
+    def __init__(
+        self,
+        num_states: int,
+        network: nn.Module,
+        dim: int | None = None,
+        *,
+        num_symbols: int | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module, got {type(network).__name__}.")
         self.num_states, self.network = check_count("num_states", num_states), network
         self.dim = None if dim is None else check_count("dim", dim)
+        self.num_symbols = None if num_symbols is None else check_count("num_symbols", num_symbols)
         self._delay = int(reads_observations(network))
 
     def forward(
@@ -139,6 +148,7 @@ class FromDistribution(nn.Module):
         if self._delay:
             past = x.masked_fill(x.isnan(), 0).roll(1, 1)
             past[:, :1] = 0
+            past = past if self.num_symbols is None else past.long()
             first = [prepare_input(network, past, lengths)]
         found = call(network, *first, **offered)
         if not isinstance(found, Distribution):

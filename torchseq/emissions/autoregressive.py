@@ -24,6 +24,7 @@ from torchseq.emissions import normal_math
 from torchseq.emissions.covariances import Covariance
 from torchseq.emissions.lagged import Lagged
 from torchseq.emissions.noise import Noisy
+from torchseq.emissions.regimes import regime_features
 
 _PIECE = 1 << 21
 
@@ -217,20 +218,7 @@ class Autoregressive(Lagged, Noisy):
         return dict(zip(("cross", "squares"), after_change(*sums, moved), strict=True))
 
     def _features(self, frames: Tensor) -> Tensor:
-        """Regimes may differ in level, in noise or in dynamics, so each gets a say."""
-        known = ~frames[:, : self.dim].isnan().any(1)
-        if not known.any():
-            return frames[:, : self.dim]
-        rows = (frames - frames[known].mean(0)).where(known[:, None], 0.0)
-        rows = rows / rows.square().mean(0).sqrt().clamp(min=torch.finfo(rows.dtype).tiny)
-        now, lags = rows[:, : self.dim], rows[:, self.dim :]
-        errors = now - lags @ (torch.linalg.pinv(lags.T @ lags, hermitian=True) @ lags.T @ now)
-        pulls = (errors[:, None] * lags.unflatten(1, (-1, self.dim))).flatten(1)
-        points = torch.cat([errors, errors.abs(), pulls], 1)
-        points = (points - points.mean(0)) / points.std(0, correction=0).clamp(min=1e-300)
-        # An average over neighbours shrinks least where it is the regime that shows.
-        reach = min(5, len(points) // 2)
-        return functools.reduce(torch.add, (points.roll(i, 0) for i in range(-reach, reach + 1)))
+        return regime_features(frames, self.dim, self.num_states)
 
     def _affinities(self, frames: Tensor) -> Tensor | None:
         return (

@@ -1,0 +1,83 @@
+"""One EM step on one sequence of ten million frames, in chunks and whole.
+
+python benchmarks/long.py
+
+Each run has a process of its own, and its memory is that process's peak resident size: Python,
+the libraries, the data, and the start from data are all in it.
+"""
+
+import multiprocessing
+import time
+
+import torch
+from scaling import kilobytes
+from timing import describe_machine, show
+
+import torchseq
+from torchseq import HMM, HSMM, LinearGaussianSSM, durations, emissions
+
+FRAMES, STATES = 10_000_000, 16
+MODELS = {
+    "HMM": lambda: HMM(STATES, emissions.Gaussian(STATES, 1)),
+    "HSMM": lambda: HSMM(
+        4, emissions.Gaussian(4, 1), durations.Geometric(4, 10), self_transitions=True
+    ),
+    "Linear-Gaussian": lambda: LinearGaussianSSM(2, 1),
+}
+
+
+def series(frames):
+    levels = torch.randint(STATES, (frames // 50, 1))
+    return torch.randn(frames // 50, 50).add_(3 * levels).flatten()
+
+
+def ours(name, frames, chunk_size):
+    def step(frames):
+        torch.manual_seed(0)
+        model, x = MODELS[name](), series(frames)
+        began = time.perf_counter()
+        history = torchseq.fit(model, [x], max_epochs=1, chunk_size=chunk_size, progress=False)
+        return time.perf_counter() - began, history.log_likelihood[0] / frames
+
+    step(5000)  # Import Lightning, and load the kernels.
+    return *step(frames), kilobytes("VmHWM")
+
+
+def hmmlearn(frames):
+    from hmmlearn.hmm import GaussianHMM
+
+    torch.manual_seed(0)
+    x, model = (
+        series(frames).double().numpy()[:, None],
+        GaussianHMM(STATES, n_iter=1, implementation="scaling"),
+    )
+    model.fit(x[:200_000]).set_params(init_params="")
+    began = time.perf_counter()
+    model.fit(x)
+    return time.perf_counter() - began, None, kilobytes("VmHWM")
+
+
+def main():
+    runs = [("HMM", "chunks", FRAMES // 10, ours, ("HMM", FRAMES // 10, "auto"))]
+    for name in MODELS:
+        runs += [
+            (name, way, FRAMES, ours, (name, FRAMES, size))
+            for way, size in (("chunks", "auto"), ("whole", None))
+        ]
+    runs.insert(3, ("HMM", "hmmlearn", FRAMES, hmmlearn, (FRAMES,)))
+    rows = []
+    for name, way, frames, function, arguments in runs:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, score, peak = pool.apply(function, arguments)
+        shown = "" if score is None else f"{score:.4f}"
+        rows.append([name, way, f"{frames:,}", f"{peak * 1024 / 1e9:.2f}", f"{seconds:.1f}", shown])
+    show(
+        "One EM step",
+        ["Model", "Way", "Frames", "Peak (GB)", "Time (s)", "Log-likelihood a frame"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    describe_machine()
+    main()

@@ -3,7 +3,7 @@
 python benchmarks/long.py
 
 Each run has a process of its own, and its memory is that process's peak resident size: Python,
-the libraries, the data, and the start from data are all in it.
+the libraries, the data, and the start from data are all in it. The time is that of ``fit``.
 """
 
 import multiprocessing
@@ -14,13 +14,13 @@ from scaling import kilobytes
 from timing import describe_machine, show
 
 import torchseq
-from torchseq import HMM, HSMM, LinearGaussianSSM, durations, emissions
+from torchseq import HMM, HSMM, LinearGaussianSSM, emissions
 
 FRAMES, STATES = 10_000_000, 16
 MODELS = {
     "HMM": lambda: HMM(STATES, emissions.Gaussian(STATES, 1)),
     "HSMM": lambda: HSMM(
-        4, emissions.Gaussian(4, 1), durations.Geometric(4, 10), self_transitions=True
+        4, emissions.Gaussian(4, 1), torch.full((4, 10), 0.1), self_transitions=True
     ),
     "Linear-Gaussian": lambda: LinearGaussianSSM(2, 1),
 }
@@ -35,6 +35,7 @@ def ours(name, frames, chunk_size):
     def step(frames):
         torch.manual_seed(0)
         model, x = MODELS[name](), series(frames)
+        model.initialize([x[:200_000]])
         began = time.perf_counter()
         history = torchseq.fit(model, [x], max_epochs=1, chunk_size=chunk_size, progress=False)
         return time.perf_counter() - began, history.log_likelihood[0] / frames

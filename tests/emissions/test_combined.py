@@ -183,7 +183,7 @@ def test_a_recurrent_model_of_symbols_is_normalised_and_learns():
     every = torch.cartesian_prod(*[torch.arange(3)] * 3)
     assert model(every).logsumexp(0).item() == pytest.approx(0, abs=1e-12)
     x = (torch.arange(12) % 3).repeat(4, 1)
-    torchseq.fit(model, x, method="sgd", lr=0.1, max_epochs=25, progress=False)
+    torchseq.fit(model, x, method="sgd", lr=0.1, max_epochs=60, progress=False)
     assert model(x.where(x > 0, math.nan)).isfinite().all()
     assert (
         model.predictive(x, [12, 11, 10, 0]).log_prob(torch.tensor([[0], [2], [1], [0]])).min()

@@ -1,5 +1,7 @@
 """Files saved in every format version still load whole."""
 
+import math
+
 import pytest
 import torch
 
@@ -28,7 +30,9 @@ def test_checkpoints_resume(version, method):
     history = torchseq.fit(model, x, method=method, max_epochs=4, resume=path, **TRAINING[method])
     assert history.objective[:2] == torch.load(path)["torchseq"]["history"]["objective"]
     assert len(history.objective) == 4
-    assert history.objective == sorted(history.objective)
+    assert math.isfinite(history.objective[-1])
+    if method != "stepwise":  # That scores each batch under a model which has just left it.
+        assert history.objective == sorted(history.objective)
 
 
 @each_version

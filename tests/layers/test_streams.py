@@ -128,11 +128,11 @@ def test_online_viterbi_settles_ties_as_viterbi_does(semi, backend):
     )
 
 
-@pytest.mark.parametrize("name", ["hmm", "hsmm"])
-def test_decisions_come_soon_and_a_delay_bounds_them(name):
-    staying = 0.8 if name == "hmm" else 0.0
-    model = zoo.MODELS[name](
-        transition=(1 - staying) / 2 * (1 - torch.eye(3)) + staying * torch.eye(3)
+@pytest.mark.parametrize("family", [zoo.hmm, zoo.hsmm])
+def test_decisions_come_soon_and_a_delay_bounds_them(family):
+    staying = 0.8 if family is zoo.hmm else 0.0
+    model = family(
+        zoo.gaussians(), transition=(1 - staying) / 2 * (1 - torch.eye(3)) + staying * torch.eye(3)
     )
     model.emission.means.data = 1.8 * torch.eye(3, 2)
     x = model.sample(3, 60).observations

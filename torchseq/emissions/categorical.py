@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,10 +62,13 @@ class Categorical(Framewise):
         return scores.masked_fill(observed == 0, 0.0)
 
     def _quick_scorer(self) -> Scorer:
-        rows = self.table().T.contiguous()
-        return lambda x: (
-            torch.embedding(rows, x) if x.dtype == torch.long and x.dim() == 2 else None
-        )
+        rows = self.table.wide().T.contiguous().numpy()
+
+        def scores(x: np.ndarray) -> np.ndarray | None:
+            valid = x.ndim == 2 and x.dtype.kind in "iu" and all(0 <= s < len(rows) for s in x.flat)
+            return rows.take(x, 0) if valid else None
+
+        return scores
 
     def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:
         symbols, observed = split_missing(frames)

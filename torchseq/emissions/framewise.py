@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchseq._core.parts import Part, Statistics, add_statistics, widen, workin
 from torchseq.kernels.logspace import finite_or_zero
 
 Memo = dict[str, Any]
-Scorer = Callable[[Tensor], Tensor | None]
+Scorer = Callable[[np.ndarray], np.ndarray | None]
 
 _PIECE = 1 << 20
 _LEAST_FRAMES = 4096
@@ -156,10 +157,10 @@ class Framewise(Part, ABC):
         return self._statistics(frames, weights)
 
     def _quick_scorer(self) -> Scorer | None:
-        """``forward`` for a few frames under the present values, in as few operations as can be.
+        """``forward`` for a few frames under the present values, in float64.
 
-        It checks nothing. For frames that need more care it returns None, raises an IndexError, or
-        gives scores that are not finite.
+        It uses NumPy, whose operations start sooner, and checks little. For frames that need more
+        care it returns None, or gives scores that are not finite.
         """
         return None
 

@@ -1,8 +1,10 @@
 """Gaussian emissions."""
 
+import math
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,17 +115,22 @@ class GaussianGroup(Noisy):
         )
 
     def _quick_densities(self) -> Scorer:
-        """As ``_quick_scorer``, with float64 scores ``[B, T, G]``."""
-        means, dim, is_matrix = self._flat_means().clone(), self.dim, self._is_matrix
-        peaks = self._densities(means).diagonal().clone()
-        weights = torch.linalg.inv(self._factors()) if is_matrix else (-self._log_scales()).exp()
+        """As ``_quick_scorer``, with scores ``[B, T, G]``."""
+        means, dim, is_matrix = self._flat_means(), self.dim, self._is_matrix
+        if is_matrix:
+            whiteners = torch.linalg.inv(self._factors())
+            log_volumes = self._factors().diagonal(0, 1, 2).log().sum(1)
+        else:
+            whiteners, log_volumes = (-self._log_scales()).exp(), self._log_scales().sum(1)
+        peaks = (-log_volumes - dim * math.log(2 * math.pi) / 2).numpy()
+        centres, weights = means.detach().clone().numpy(), (whiteners * 0.5**0.5).numpy()
 
-        def densities(x: Tensor) -> Tensor | None:
-            if x.shape[2:] != (dim,) and (x.dim() != 2 or dim != 1):
+        def densities(x: np.ndarray) -> np.ndarray | None:
+            if x.shape[2:] != (dim,) and (x.ndim != 2 or dim != 1):
                 return None
-            errors = x.reshape(x.shape[0], x.shape[1], 1, dim) - means
-            white = (weights @ errors[..., None])[..., 0] if is_matrix else errors.mul_(weights)
-            return torch.add(peaks, torch.linalg.vecdot(white, white), alpha=-0.5)
+            errors = x.reshape(*x.shape[:2], 1, dim) - centres
+            white = (weights @ errors[..., None])[..., 0] if is_matrix else errors * weights
+            return peaks - np.add.reduce(white * white, 3)
 
         return densities
 

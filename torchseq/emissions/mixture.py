@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -89,15 +90,12 @@ class GaussianMixture(GaussianGroup):
         return mixed_moments(self.weights, self.means, variances.view_as(self.means).to(self.means))
 
     def _quick_scorer(self) -> Scorer:
-        densities, weights = self._quick_densities(), self.table.wide()
+        densities, weights = self._quick_densities(), self.table.wide().numpy()
 
-        def scores(x: Tensor) -> Tensor | None:
-            found = densities(x)
-            return (
-                found
-                if found is None
-                else (found.unflatten(2, weights.shape) + weights).logsumexp(3)
-            )
+        def scores(x: np.ndarray) -> np.ndarray | None:
+            if (found := densities(x)) is None:
+                return None
+            return np.logaddexp.reduce(found.reshape(*x.shape[:2], *weights.shape) + weights, 3)
 
         return scores
 

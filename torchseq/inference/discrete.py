@@ -169,6 +169,11 @@ class DiscretePosterior(Posterior):
         later = torch.nn.functional.pad(ahead.shifts[:, 1:], (0, 1)).flip(1).cumsum(1).flip(1)
         return self._logarithms(back.entered + later[..., None])
 
+    def _check_scores(self) -> None:
+        """Raise as a query would, before a sweep. Only a doubtful score costs a forward pass."""
+        if self._validate and not all(s.detach().sum() < math.inf for s in self._sources()):
+            self._total(None)
+
     def _logarithms(self, scores: Tensor) -> Tensor:
         """Scores ``[B, T, K]`` from a sweep, which checks nothing, as a query returns them."""
         with torch.no_grad():

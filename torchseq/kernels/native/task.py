@@ -199,6 +199,27 @@ _compiling = threading.Lock()
 
 def launch(kernel: Callable[[Any], None], width: int, parts: int, **arguments: Any) -> None:
     """Run ``kernel`` once for each of ``parts`` parts, with vectors of ``width`` lanes."""
+    function, record, _scratch = _prepare(kernel, width, parts, arguments)
+    threads.run(function, record.buffer_info()[0], parts)
+
+
+class Relaunch:
+    """A launch of one part, kept to be run again with other values of its first arguments."""
+
+    def __init__(self, kernel: Callable[[Any], None], width: int, **arguments: Any) -> None:
+        self._function, self._record, self._scratch = _prepare(kernel, width, 1, arguments)
+
+    def __call__(self, *slots: int) -> None:
+        """``slots`` are integers, and the addresses of tensors of the same types as before."""
+        self._record[0] = 0
+        self._record[_HEADER : _HEADER + len(slots)] = array.array("q", slots)
+        self._function(self._record.buffer_info()[0])
+
+
+def _prepare(
+    kernel: Callable[[Any], None], width: int, parts: int, arguments: dict[str, Any]
+) -> tuple[Any, array.array, torch.Tensor]:
+    """The compiled kernel, the slots that it reads, and the scratch memory that they point to."""
     slots = [0, parts, 0]
     kinds: list[Any] = []
     scratch_slots = []
@@ -233,5 +254,4 @@ def launch(kernel: Callable[[Any], None], width: int, parts: int, **arguments: A
     base = memory.data_ptr()
     for index in scratch_slots:
         slots[index] += base
-    record = array.array("q", slots)
-    threads.run(_compiled[key], record.buffer_info()[0], parts)
+    return _compiled[key], array.array("q", slots), memory

@@ -62,6 +62,7 @@ class DiscretePasses(Passes):
         self._longest = layer._longest(scores) or 1
         chain = layer._posterior(scores, None)._chain
         self.dtype, size = chain.emission.dtype, chain.emission.shape[2]
+        self._size = size
         self._plan(
             size * max(self._longest, size if scores["transition"].dim() == 4 else 1), self._longest
         )
@@ -74,18 +75,22 @@ class DiscretePasses(Passes):
 
     @torch.no_grad()
     def filtered(self, keep: bool = True) -> list[Tensor]:
-        lengths, saved = self.context.lengths, [None]
+        lengths, saved = (
+            self.context.lengths,
+            self._room([self._longest, self._size], [self._longest]),
+        )
         total, found = widen(torch.zeros_like(lengths)), self._blank(keep)
-        for span in self._spans:
-            chunk = self._chunk(span, saved[-1], validate=self.layer.validate)
+        for index, span in enumerate(self._spans):
+            chunk = self._chunk(span, saved[index], validate=True)
             trellis, ahead, own = chunk.trellis, chunk.ahead, chunk.own()
             ending = (
                 take_frames(ahead.left, trellis.lengths - 1, 1)[:, 0] + trellis.final
             ).logsumexp(1)
             ends = (lengths > span.first) & (lengths <= span.stop)
             total += ahead.shifts[:, own].sum(1) + ending.where(ends, 0.0)
-            last = slice(max(own.stop - self._longest, 0), own.stop)
-            saved.append((ahead.entered[:, last].clone(), ahead.shifts[:, last].clone()))  # type: ignore[arg-type]
+            count = min(own.stop, self._longest)
+            for kept, part in zip(saved[index + 1], (ahead.entered, ahead.shifts), strict=True):
+                kept[:, self._longest - count :] = part[:, own.stop - count : own.stop]
             if keep:
                 weights = windows.ongoing(trellis, ahead, chunk.posterior._unfinished())[:, own]
                 found[:, span.first : span.stop] = chunk.posterior._by_state(softmax(weights, 2))
@@ -144,15 +149,14 @@ class DiscretePasses(Passes):
                 posterior = self.layer._labelled(leaves, window.lengths.clone(), labels)
                 tracked = posterior._trellis()
             if validate:
-                posterior._total(None)  # A sweep checks nothing.
+                posterior._check_scores()
         lengths = self.context.lengths
         trellis = detached(tracked)._replace(
             lengths=(lengths - span.start).where(lengths > span.first, 0)
         )
         known = nothing_known(trellis)
-        if saved is not None:
-            count = span.first - span.start
-            room = (count - saved[1].shape[1], window.frames - count)
+        if count := span.first - span.start:
+            room = (count - self._longest, window.frames - count)  # A negative one cuts.
             entered = pad(saved[0], (0, 0, *room), value=-math.inf)
             known = Known(trellis.ends().clamp(max=count), entered, pad(saved[1], room))
         ahead = sweep(trellis, known, posterior.backend)

@@ -37,12 +37,13 @@ class GaussianPasses(Passes):
     @torch.no_grad()
     def filtered(self, keep: bool = True) -> list[Tensor]:
         found, total = self._blank(keep), widen(torch.zeros_like(self.context.lengths))
-        saved = [[widen(part.new_zeros(len(part), *part.shape[2:])) for part in found]]
-        for span in self._spans:
+        saved = self._room(*(part.shape[2:] for part in found))
+        for index, span in enumerate(self._spans):
             with self._scoring(span.start):
-                gain, *moments = self._plain_solver(span, saved[-1]).filtered()
+                gain, *moments = self._plain_solver(span, saved[index]).filtered()
             total += gain
-            saved.append([part[:, -1].clone() for part in moments])
+            for kept, part in zip(saved[index + 1], moments, strict=True):
+                kept.copy_(part[:, -1])
             if keep:
                 self._store(found, span, moments)
         self._checkpoints, self._total = saved[:-1], total

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from torchseq._core.checks import check_choice, check_count
 from torchseq._core.emitting import require_lookback
 from torchseq._core.errors import counting_from
-from torchseq._core.parts import Statistics, add_statistics
+from torchseq._core.parts import Statistics, add_statistics, widen
 from torchseq.layers.base import Expectation
 from torchseq.layers.context import Context
 
 ChunkSize = int | Literal["auto"] | None
 
 # A chunk of fewer numbers than this spends its time on launching.
-_WORTH_A_CHUNK = 1 << 19
+_WORTH_A_CHUNK = 1 << 18
 
 
 def check_chunk_size(size: Any) -> Any:
@@ -123,6 +123,15 @@ class Passes(ABC):
             Span(max(first - reach - self._lookback, 0), first, min(first + size, frames))
             for first in range(0, max(frames, 1), size)
         ]
+
+    def _room(self, *shapes: Sequence[int]) -> list[Any]:
+        """Zeros ``[B, *shape]`` for the checkpoints before and after each chunk.
+
+        Allocated one by one among the chunks' large temporaries, they would fragment the heap.
+        """
+        lengths = self.context.lengths
+        blocks = (widen(lengths.new_zeros(len(self._spans) + 1, len(lengths), *s)) for s in shapes)
+        return list(zip(*blocks, strict=True))
 
     def _probe(self, score: Callable[[Context], dict[str, Tensor]]) -> dict[str, Tensor]:
         """Score the first frames, to refuse a model whose chunks could not be scored again."""

@@ -31,8 +31,7 @@ def sweep_window(stream: Live, window: Context, ended: bool, best: bool = False)
     model, kept, held = stream._model, stream._kept(), stream._by_frame
     scores = model._window_scores(window)
     posterior = model._posterior(scores, window.lengths)
-    if model.validate:
-        posterior._total(None)  # A sweep checks nothing.
+    posterior._check_scores()
     trellis, start = posterior._trellis(), torch.zeros_like(kept)
     trellis = trellis if ended else trellis._replace(closing=trellis.duration)
     known = nothing_known(trellis)

@@ -20,6 +20,7 @@ from torchseq.layers.streams.discrete import DiscreteStream
 
 # Up to this many terms, launching a sweep takes longer than the plain sums do.
 _SMALL = 1 << 17
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class _Shortcut:
@@ -31,16 +32,17 @@ class _Shortcut:
         emission = model.emission
         # A subclass or a hook may score otherwise.
         own = type(emission).__module__.startswith("torchseq.") and not _is_hooked(emission)
+        own = own and emission is not None and model._device().type == "cpu"
         self.scorer = getattr(emission, "_quick_scorer", lambda: None)() if own else None
         modules = [model, *model.initial.modules(), *model.transition.modules()]
         modules += emission.modules() if self.scorer else []
         self._children = [(m._modules, dict(m._modules)) for m in modules if m._modules]
         self._values = [
-            (holder, name, value.detach().clone())
+            (holder, name, value.data_ptr(), (memory := _bytes_of(value)), memory.tobytes())
             for module in modules
             for holder in (module._parameters, module._buffers)
             for name, value in holder.items()
-            if value is not None
+            if value is not None and value.is_cpu
         ]
         initial = model._fixed_score("initial")
         transition = model._masked(model._fixed_score("transition"))
@@ -55,11 +57,15 @@ class _Shortcut:
 
     def is_current(self) -> bool:
         """Values are compared, which notices every way of changing them."""
-        for holder, name, old in self._values:
-            new = holder[name]
-            if new.dtype is not old.dtype or new.device != old.device or not torch.equal(new, old):
+        for holder, name, address, memory, old in self._values:
+            if holder[name].data_ptr() != address or memory.tobytes() != old:
                 return False
         return all(holder == old for holder, old in self._children)
+
+
+def _bytes_of(value: Tensor) -> np.ndarray:
+    """A view, which keeps the memory alive so that nothing else can take its address."""
+    return value.detach().view(_INTEGERS[value.element_size()]).numpy()
 
 
 def _is_hooked(module: Any) -> bool:
@@ -93,28 +99,26 @@ class FilterStream(DiscreteStream):
         shortcut = self._shortcut
         if shortcut.advance is None or (scores := self._quick_scores(x, shortcut)) is None:
             return None
-        total = state["log_likelihood"]
-        probs = shortcut.advance(scores, state["belief"], total, state["position"])
-        if probs is None:
-            return None
         dtype = (
-            shortcut.dtype if shortcut.scorer else torch.promote_types(shortcut.dtype, probs.dtype)
+            shortcut.dtype if shortcut.scorer else torch.promote_types(shortcut.dtype, scores.dtype)
         )
+        scores, total = scores.double().contiguous(), state["log_likelihood"]
+        probs = torch.empty_like(scores, dtype=dtype)
+        if not shortcut.advance(scores, probs, state["belief"], total, state["position"]):
+            return None
         self._dtype = dtype
-        return Marginals(probs.to(dtype), total.to(dtype, copy=True))
+        return Marginals(probs, total.to(dtype, copy=True))
 
     def _quick_scores(self, x: Tensor, shortcut: _Shortcut) -> Tensor | None:
-        if shortcut.scorer is not None:
-            try:
-                scores = shortcut.scorer(x.detach() if x.requires_grad else x)
-            except IndexError:
-                return None
-        else:
+        model = self._model
+        if shortcut.scorer is not None and x.dtype is not torch.bfloat16:
+            with np.errstate(all="ignore"):
+                found = shortcut.scorer((x.detach() if x.requires_grad else x).numpy())
+            return None if found is None else torch.from_numpy(found)
+        if model.emission is not None:
             with torch.no_grad(), self._locating():
-                scores = self._model._score("emission", self._model._read(x, None, None), {})
-        if scores is None or scores.shape[2:] != (self._model.num_states,):
-            return None
-        return scores.contiguous() if scores.dtype in (torch.float32, torch.float64) else None
+                x = model._score("emission", model._read(x, None, None), {})
+        return x.detach() if x.shape[2:] == (model.num_states,) else None
 
     def _cost(self) -> int:
         return self._model.num_states
@@ -125,8 +129,7 @@ class FilterStream(DiscreteStream):
     def _advance(self, piece: Context) -> list[Tensor]:
         model, state = self._model, self._state
         posterior = model._posterior(model._scores(piece), piece.lengths)
-        if model.validate:
-            posterior._total(None)  # A sweep checks nothing.
+        posterior._check_scores()
         trellis, moved = posterior._trellis(), piece.lengths > 0
         predicted = logsumexp(state["belief"][:, :, None] + trellis.transition[:, 0], 1)
         trellis = trellis._replace(

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchseq.kernels.hmm.chain import Chain
 from torchseq.kernels.hmm.cpu.arguments import chain_arguments, count_parts, longest_first, strides
 from torchseq.kernels.native.memory import empty
-from torchseq.kernels.native.task import Scratch, launch
+from torchseq.kernels.native.task import Relaunch, Scratch, launch
 from torchseq.kernels.native.vector import register_bytes
 from torchseq.kernels.sweep.cpu import live, passes
 from torchseq.kernels.sweep.trellis import Known, Sweep, Trellis
@@ -70,29 +71,31 @@ class Advance:
 
     def __init__(self, initial: Tensor, transition: Tensor) -> None:
         self._initial, self._transition = initial.contiguous(), transition.contiguous()
-        self._done = torch.zeros(1, dtype=torch.int64, device="cpu")
-        self._following = Scratch(len(initial) + _WIDTH, torch.float64)
+        self._done = np.zeros(1, dtype=np.int64)
+        self._launches: dict[torch.dtype, Relaunch] = {}
 
     def __call__(
-        self, emission: Tensor, left: Tensor, total: Tensor, position: Tensor
-    ) -> Tensor | None:
-        """The filter for contiguous scores ``[B, T, K]``, or None if it changed nothing."""
-        probs, (batch, frames, states) = torch.empty_like(emission), emission.shape
-        launch(
-            live.advance,
-            _WIDTH,
-            1,
-            initial=self._initial,
-            transition=self._transition,
-            emission=emission,
-            probs=probs,
-            left=left,
-            total=total,
-            position=position,
-            done=self._done,
-            batch=batch,
-            frames=frames,
-            states=states,
-            following=self._following,
-        )
-        return probs if self._done.item() else None
+        self, emission: Tensor, probs: Tensor, left: Tensor, total: Tensor, position: Tensor
+    ) -> bool:
+        """Filter contiguous float64 scores ``[B, T, K]`` into ``probs``, or else change nothing."""
+        batch, frames, states = emission.shape
+        if probs.dtype not in self._launches:
+            self._launches[probs.dtype] = Relaunch(
+                live.advance,
+                _WIDTH,
+                batch=batch,
+                frames=frames,
+                emission=emission,
+                probs=probs,
+                left=left,
+                total=total,
+                position=position,
+                initial=self._initial,
+                transition=self._transition,
+                done=torch.from_numpy(self._done),
+                states=states,
+                following=Scratch(states + _WIDTH, torch.float64),
+            )
+        addresses = map(Tensor.data_ptr, (emission, probs, left, total, position))
+        self._launches[probs.dtype](batch, frames, *addresses)
+        return bool(self._done[0])

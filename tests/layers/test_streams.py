@@ -239,6 +239,7 @@ def test_single_frames_follow_the_model_as_it_changes(kind, dtype):
         assert_close(found[0].log_likelihood, model(x[:, :1]))
 
     check(x)
+    assert_close(copy.deepcopy(stream).update(x), stream.update(x))
     check(gappy)
     for parameter in model.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)

@@ -1,6 +1,5 @@
 """What layers over a linear-Gaussian chain share: its parameters, and their use in a batch."""
 
-import contextlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -10,19 +9,19 @@ from torch import Tensor, nn
 
 from torchseq._core.calling import reads_inputs, takes_input
 from torchseq._core.checks import as_batch, as_lengths, check_choice, check_count
-from torchseq._core.parts import Part, widen
-from torchseq._core.sampling import starts_vary
+from torchseq._core.parts import widen
 from torchseq.inference import KalmanPosterior
 from torchseq.inference.kalman.arguments import laid_out
 from torchseq.inference.kalman.solver import Solver
 from torchseq.inference.scores import check_sharing
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
 from torchseq.kernels.kalman.factors import round_definite
-from torchseq.kernels.kalman.model import apply, identity, symmetric
+from torchseq.kernels.kalman.model import apply
 from torchseq.layers.base import Layer
 from torchseq.layers.context import Context, as_inputs, refuse_whole
 from torchseq.layers.gaussian.equation import Equation
 from torchseq.layers.gaussian.futures import GaussianFuture
+from torchseq.layers.gaussian.settling import settled_cov, settled_mean, stable
 from torchseq.layers.stationary import Stationary
 from torchseq.layers.streams.base import Stream
 from torchseq.layers.streams.gaussian import GaussianStream
@@ -31,8 +30,6 @@ Values = dict[str, Tensor]
 """The terms of a layer's equations for one batch, in float64, by the layer's names for them."""
 
 _DECAY = 0.9
-_NEAR_ONE = 0.98
-_DOUBLINGS = 48
 _SETTLED = ("initial_mean", "initial_cov")
 
 
@@ -165,49 +162,8 @@ class ChainLayer(Layer):
             raise ValueError(
                 "A stationary start needs transitions that are the same at every step."
             )
-        radius = self._radius(matrix)
-        if self._is_starting:  # A guess on the way may be unstable.
-            matrix = matrix * min(1.0, _NEAR_ONE / max(radius, _NEAR_ONE))
-        elif radius > 1 - 1e-10:
-            raise ValueError(
-                f"The state never settles: transition_matrix has an eigenvalue of size {radius:g}, "
-                "and all must be below 1."
-            )
-        if name == "initial_mean":
-            return torch.linalg.solve(identity(matrix) - matrix, total[..., None])[..., 0]
-        for _ in range(_DOUBLINGS):
-            matrix, total = matrix @ matrix, total + matrix @ total @ matrix.mT
-        return symmetric(total)
-
-    def _radius(self, matrix: Tensor) -> float:
-        return torch.linalg.eigvals(matrix.detach()).abs().max().item()
-
-    @contextlib.contextmanager
-    def _starting(self) -> Iterator[None]:
-        """Around a start from data. If the first state is stationary, it leaves a stable matrix."""
-        guessed, self._is_starting = "matrix" in self.transition._unset_names(), True
-        parts = [part for part in self.modules() if isinstance(part, Part)]
-        unset = [(part, name) for part in parts for name in part._unset_names()]
-        try:
-            yield
-        finally:
-            self._is_starting = False
-        for part, name in unset if starts_vary() else ():
-            value = getattr(part, name).detach()
-            if name == "log_scale":
-                part._set(name, value + torch.randn_like(value))
-            elif name == "matrix" and part is self.transition:  # Scaling keeps it as stable.
-                part._set(name, value * (1 - torch.rand_like(value[:, :1]) / 2))
-            elif name == "matrix":
-                part._set(
-                    name, value + value.norm(dim=1, keepdim=True) * torch.randn_like(value) / 2
-                )
-        while (
-            guessed
-            and self._stationary_names()
-            and self._radius(self._fixed("transition_matrix")) > _NEAR_ONE
-        ):
-            self.transition._set("matrix", _NEAR_ONE * self.transition.matrix.detach())
+        solve = settled_mean if name == "initial_mean" else settled_cov
+        return solve(stable(matrix, self._is_starting), total)
 
     def _terms(self) -> Iterator[tuple[str, Equation, str]]:
         """Each parameter's name, its equation, and which term of that it is."""

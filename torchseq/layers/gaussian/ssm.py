@@ -224,8 +224,7 @@ class LinearGaussianSSM(Structures, ChainLayer):
         """
         _refuse_labels(labels)
         if self.needs_data():
-            with self._starting():
-                start_from_data(self, sequences, inputs)
+            start_from_data(self, sequences, inputs)
 
     def e_step(
         self,

@@ -76,6 +76,14 @@ class Live:
         for name, own in self._settings.items():
             if state.get(name) != own:
                 raise ValueError(f"The state has {name}={state.get(name)}, but this stream {own}.")
+        for name, own in self._state.items():
+            found, rank = state["rows"].get(name), 1 if name == "paths" else own.dim()
+            if found is None or (found.dtype, found.shape[:rank], found.dim()) != (
+                own.dtype,
+                own.shape[:rank],
+                own.dim(),
+            ):
+                raise ValueError(f"The state's {name} is missing, or has another shape or type.")
         device = self._state["position"].device
         self._state, self._by_frame = (
             {

@@ -86,6 +86,9 @@ class FilterStream(DiscreteStream):
             return found
         return super().update(chunk, lengths, inputs=inputs)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_shortcut": None}  # It holds addresses.
+
     def _quickly(self, x: Any) -> Marginals | None:
         model, state = self._model, self._state
         x = as_tensor("x", x) if isinstance(x, np.ndarray) else x

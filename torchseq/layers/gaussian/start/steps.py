@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchseq._core.checks import refuse
 from torchseq._core.padding import live_frames
-from torchseq._core.parts import widen
+from torchseq._core.parts import Part, widen
+from torchseq._core.sampling import starts_vary
 from torchseq.inference.kalman.arguments import laid_out
 from torchseq.kernels.kalman.model import apply
 from torchseq.layers.context import Context
 from torchseq.layers.gaussian.chain import Values
 from torchseq.layers.gaussian.equation import Cases, Equation
 from torchseq.layers.gaussian.noise import levels_of
+from torchseq.layers.gaussian.settling import NEAR_ONE, radius_of
 from torchseq.layers.gaussian.start import guesses, search
 from torchseq.layers.gaussian.start.excerpt import excerpt
 from torchseq.layers.gaussian.start.states import guess_states, terms_at_frames
@@ -44,7 +46,34 @@ def start_from_data(
     model: "LinearGaussianSSM", sequences: Sequence[Any], inputs: Sequence[Any] | None
 ) -> None:
     """See ``LinearGaussianSSM.initialize``."""
-    context = excerpt(model, sequences, inputs)
+    context, model._is_starting = excerpt(model, sequences, inputs), True
+    parts = [part for part in model.modules() if isinstance(part, Part)]
+    unset = [(part, name) for part in parts for name in part._unset_names()]
+    try:
+        _start(model, context)
+    finally:
+        model._is_starting = False
+    for part, name in unset if starts_vary() else ():
+        _shake(part, name, part is model.transition)
+    if model._stationary_names() and (model.transition, "matrix") in unset:
+        while radius_of(model._fixed("transition_matrix")) > NEAR_ONE:
+            model.transition._set("matrix", NEAR_ONE * model.transition.matrix)
+
+
+def _shake(part: Part, name: str, is_transition: bool) -> None:
+    """Move a parameter that has just started, for a run that should end elsewhere."""
+    value = getattr(part, name)
+    if name in part._unset_names():
+        return
+    if name == "log_scale":
+        part._set(name, value + torch.randn_like(value))
+    elif name == "matrix" and is_transition:  # Added noise could make it explode.
+        part._set(name, value * (1 - torch.rand_like(value[:, :1]) / 2))
+    elif name == "matrix":
+        part._set(name, value + value.norm(dim=1, keepdim=True) * torch.randn_like(value) / 2)
+
+
+def _start(model: "LinearGaussianSSM", context: Context) -> None:
     assert context.x is not None
     seen, values = context.observed(), model._values(context)
     refuse("x", context.x, seen & context.x.isinf(), "finite, or NaN where missing")

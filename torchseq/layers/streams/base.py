@@ -76,12 +76,12 @@ class Live:
         for name, own in self._settings.items():
             if state.get(name) != own:
                 raise ValueError(f"The state has {name}={state.get(name)}, but this stream {own}.")
-        for name, own in self._state.items():
-            found, rank = state["rows"].get(name), 1 if name == "paths" else own.dim()
+        for name, held in self._state.items():
+            found, rank = state["rows"].get(name), 1 if name == "paths" else held.dim()
             if found is None or (found.dtype, found.shape[:rank], found.dim()) != (
-                own.dtype,
-                own.shape[:rank],
-                own.dim(),
+                held.dtype,
+                held.shape[:rank],
+                held.dim(),
             ):
                 raise ValueError(f"The state's {name} is missing, or has another shape or type.")
         device = self._state["position"].device

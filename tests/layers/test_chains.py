@@ -244,3 +244,53 @@ def test_inputs_are_checked():
             return super().forward(inputs)
 
     assert zoo.hmm(Named(2, 3), transition=zoo.driven())(x, [5, 2], inputs=inputs).isfinite().all()
+
+
+def test_neural_transitions_are_sampled_as_they_are_scored(float64):
+    transition = transitions.Neural(3, nn.Embedding(2, 9), num_symbols=2)
+    model, count = zoo.hmm(emissions.MarkovChain(3, 2, 1), transition=transition), 20_000
+    x, paths = model.sample(count, 4).observations, all_paths(2, 4)
+    # A first symbol is not scored, but drawn after an imagined 0.
+    first = model.emission.probs[:, 0].T[paths[:, 0]].log()
+    posterior = model.posterior(paths)
+    expected = (
+        (posterior.backward_messages()[:, 0] + model.initial_probs.log() + first).exp().sum(1)
+    )
+    seen = (x @ 2 ** torch.arange(4).flip(0)).bincount(minlength=16) / count
+    assert_close(seen, expected, rtol=0, atol=0.012)
+    assert model.sample(2, 0).observations.shape == (2, 0)
+    assert model(torch.tensor([[0, 1, math.nan, 1]])).isfinite().all()
+
+
+def test_parts_that_do_not_fit_their_chain_are_refused():
+    with pytest.raises(TypeError, match="needs a HigherOrderHMM"):
+        HMM(3, transition=transitions.MixedMemory(3, 2))
+    with pytest.raises(ValueError, match="order is 2, but the transition's is 3"):
+        HigherOrderHMM(3, transition=transitions.MixedMemory(3, 3))
+    with pytest.raises(ValueError, match="cannot be stationary"):
+        HMM(3, initial="stationary", topology="left_to_right")
+
+
+def test_a_higher_order_model_made_in_inference_mode_has_an_e_step():
+    with torch.inference_mode():
+        found = HigherOrderHMM(2).e_step(torch.randn(1, 5, 2)).statistics
+    assert found["transition.counts"].sum().item() == pytest.approx(4)
+
+
+def test_a_prior_on_symbols_leaves_the_lags_weights_alone():
+    model = HMM(1, emissions.MarkovChain(1, 2, 2, mixed_memory=True, weights=[[0.5, 0.5]]))
+    model.set_priors(emission=torchseq.priors.Dirichlet([1, 1e6]))
+    model.m_step(model.e_step(torch.randint(2, (1, 50))).statistics)
+    assert model.emission.probs[..., 1].min() > 0.999
+    assert model.emission.weights.min() > 0.05
+
+
+def test_a_scalar_distribution_serves_as_a_stream():
+    class Rates(nn.Module):
+        def forward(self):
+            return torch.distributions.Exponential(torch.tensor([1.0, 3.0]))
+
+    alone, x = emissions.FromDistribution(2, Rates()), torch.rand(2, 4)
+    both = HMM(2, emissions.Independent(2, [alone], [1]))
+    assert_close(both.emission(x[..., None]), alone(x))
+    assert both.sample(2, 3).observations.shape == (2, 3, 1)

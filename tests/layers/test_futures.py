@@ -22,11 +22,13 @@ READ_THE_PAST = ("autoregressive", "neural", "driven", "hsmm", "driven ssm")
 PREDICTORS = [name for name in zoo.MODELS if name not in ("segments", "driven ssm")]
 
 
-def continued(name, horizon):
+def continued(name, horizon, shortest=0):
     """A model, its arguments for the future, and a function that appends frames to the batch."""
     (model, x, options), lengths = build(name), torch.tensor(LENGTHS)
-    more = torch.randn(len(x), horizon, 1)
-    ahead = options | ({"future_inputs": more} if options else {}) | {"horizon": horizon}
+    if name in ("autoregressive", "hsmm"):
+        lengths, x[:, :shortest] = lengths.clamp(min=shortest), torch.randn(len(x), shortest, 2)
+    more, ahead = torch.randn(len(x), horizon, 1), {"lengths": lengths, "horizon": horizon}
+    ahead |= options | ({"future_inputs": more} if options else {})
 
     def longer(frames):
         inputs = {key: append_frames(value, lengths, more) for key, value in options.items()}
@@ -43,15 +45,15 @@ def test_a_forecast_is_the_filter_through_a_gap(name):
     model, x, ahead, longer = continued(name, horizon)
     filtered = longer(torch.full((len(x), horizon, 2), math.nan)).filter()
     expected = [take_frames(field, torch.tensor(LENGTHS), horizon) for field in filtered[:-1]]
-    assert_close(list(model.forecast(x, LENGTHS, **ahead)[:-1]), expected, **TIGHT)
+    assert_close(list(model.forecast(x, **ahead)[:-1]), expected, **TIGHT)
 
 
 @pytest.mark.parametrize("name", PREDICTORS)
 def test_a_predictive_density_is_a_ratio_of_likelihoods(name):
     horizon = 1 if name in READ_THE_PAST else 3
-    model, x, ahead, longer = continued(name, horizon)
+    model, x, ahead, longer = continued(name, horizon, 2)
     values, gaps = torch.randn(2, len(x), horizon, 2), torch.full((len(x), horizon, 2), math.nan)
-    found = model.predictive(x, LENGTHS, **ahead).log_prob(values)
+    found = model.predictive(x, **ahead).log_prob(values)
     for step in range(horizon):
         frames = gaps.clone()
         frames[:, step] = values[1, :, step]
@@ -61,15 +63,15 @@ def test_a_predictive_density_is_a_ratio_of_likelihoods(name):
 
 @pytest.mark.parametrize("name", PREDICTORS)
 def test_draws_have_the_predicted_moments(name):
-    model, x, ahead, _ = continued(name, 1 if name in READ_THE_PAST else 2)
-    predicted, count = model.predictive(x, LENGTHS, **ahead), 2000
-    simulated = model.simulate(x, LENGTHS, num_samples=count, **ahead)
+    model, x, ahead, _ = continued(name, 1 if name in READ_THE_PAST else 2, 2)
+    predicted, count = model.predictive(x, **ahead), 2000
+    simulated = model.simulate(x, num_samples=count, **ahead)
     for drawn in (simulated.observations, predicted.sample([count])):
         assert ((drawn.mean(0) - predicted.mean) / predicted.stddev).abs().max() < 4.5 / count**0.5
         assert (drawn.var(0) / predicted.variance - 1).abs().max() < 0.2
     if name in zoo.DISCRETE:
         shares = nn.functional.one_hot(simulated.states, model.num_states).double().mean(0)
-        assert_close(shares, model.forecast(x, LENGTHS, **ahead).probs, rtol=0, atol=0.05)
+        assert_close(shares, model.forecast(x, **ahead).probs, rtol=0, atol=0.05)
 
 
 def test_an_autoregression_is_simulated_far_ahead():
@@ -92,6 +94,42 @@ def test_symbols_are_predicted_as_a_categorical(order):
     assert_close(
         model.predictive(x).probs[:, 0], (torch.stack(longer, 1) - model(x)[:, None]).exp()
     )
+
+
+@pytest.mark.parametrize(
+    "emission",
+    [
+        lambda: emissions.Autoregressive(2, 1, 2),
+        lambda: emissions.MarkovChain(2, 3, 2),
+        lambda: emissions.Shared(emissions.Autoregressive(1, 1, 2), [0, 0]),
+        lambda: emissions.Independent(2, [emissions.MarkovChain(2, 3, 2)]),
+    ],
+)
+def test_what_lacks_its_lags_is_neither_predicted_nor_counted(emission):
+    model, x = HMM(2, emission()), torch.tensor([[0, 1, 2, 1.0], [1, math.nan, 2, 0]])[..., None]
+    assert model.predictive(x).log_prob(torch.ones(1)).lt(0).all()
+    for short in (0, 1, 2, 3):
+        with pytest.raises(SequenceError, match=r"last 2 frames.*row 1"):
+            model.predictive(x, [4, short])
+    penalty = model.num_free_parameters() * (math.log(2) - 2)
+    assert model.bic(x) - model.aic(x) == pytest.approx(penalty)
+
+
+def test_forbidden_arcs_of_driven_transitions_are_not_counted():
+    driven = torchseq.transitions.InputDriven
+    assert HMM(3, transition=driven(3, 1), topology="left_to_right").num_free_parameters() == 2 + 2
+    assert HMM(2, transition=driven(2, 3, probs=[[1, 0], [0.5, 0.5]])).num_free_parameters() == 5
+
+
+def test_queries_that_do_not_apply_say_why():
+    model, x = zoo.MODELS["hmm"](), torch.randn(1, 9, 2)
+    with pytest.raises(TypeError, match="With a chunk_size"):
+        model.forecast(x, horizon=1, chunk_size=3)
+    with pytest.raises(TypeError, match="With a chunk_size"):
+        model.posterior(x, chunk_size=3).backward_messages()
+    with pytest.raises(TypeError, match="discrete states"):
+        zoo.ssm().viterbi_stream()
+    assert zoo.ssm().predictive(x[:0]).mean.shape == (0, 1, 2)
 
 
 def test_one_series_is_predicted_as_a_normal():

@@ -157,7 +157,7 @@ def test_forced_decisions_keep_to_the_allowed_paths():
 
 def streams_of(model, batch):
     found = [lambda: model.stream(batch), lambda: model.stream(batch, 2)]
-    return found + [lambda: model.viterbi_stream(batch, 3)] * hasattr(model, "viterbi_stream")
+    return found + [lambda: model.viterbi_stream(batch, 3)] * hasattr(model, "num_states")
 
 
 @pytest.mark.parametrize("name", ["hmm", "driven hsmm", "driven ssm"])
@@ -324,3 +324,22 @@ def test_what_cannot_stream_is_refused():
         HMM(2, emissions.Categorical(2, 4)).stream().update(torch.tensor([[-1]]))
     with pytest.raises(SequenceError, match="log_emission is nan"):
         HMM(2).stream().update(torch.tensor([[[0, math.nan]]]))
+
+
+@pytest.mark.parametrize("mixer", [nn.AdaptiveAvgPool1d(1), nn.LPPool1d(2, 1), nn.GroupNorm(1, 2)])
+def test_pools_and_norms_over_time_need_a_lookback(mixer):
+    network = nn.Sequential(mixer)
+    with pytest.raises(TypeError, match=type(mixer).__name__):
+        HMM(2, network).stream()
+    network.lookback = -1
+    with pytest.raises(ValueError, match="lookback of Sequential must be at least 0"):
+        HMM(2, network).stream()
+
+
+def test_a_hook_added_while_streaming_is_obeyed():
+    model, x = zoo.hmm(zoo.gaussians()), torch.randn(1, 1, 2)
+    live = model.stream()
+    live.update(x)
+    live.reset()
+    model.emission.register_forward_hook(lambda module, args, scores: scores * 0)
+    assert_close(live.update(x).probs[0, 0], model.initial_probs)

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchseq._core.calling import arguments_of, call, offer_inputs, prepare_input
+from torchseq._core.checks import check_count
 
 
 def draw_frames(emission: Any, states: Tensor, **offered: Any) -> Tensor:
@@ -30,6 +32,13 @@ def frame_moments(
     return tuple(part.expand(*x.shape[:2], *part.shape) for part in emission.moments())
 
 
+def scorable(emission: Any, x: Tensor) -> Tensor:
+    """Shaped like ``x``: False where a value would go unscored, for want of earlier ones."""
+    if hasattr(emission, "_scorable"):
+        return emission._scorable(x)
+    return torch.ones_like(x, dtype=torch.bool)
+
+
 def lookback_of(module: nn.Module) -> int | None:
     """At most how many earlier frames ``module`` reads for a frame, or None if that is unknown.
 
@@ -38,7 +47,8 @@ def lookback_of(module: nn.Module) -> int | None:
     """
     module = getattr(module, "_orig_mod", module)
     if hasattr(module, "lookback"):
-        return module.lookback  # type: ignore[return-value]
+        own, name = module.lookback, f"The lookback of {type(module).__name__}"
+        return None if own is None else check_count(name, own, 0)
     if _mixes_frames(module):
         return None
     inner = [lookback_of(child) for child in module.children()]
@@ -71,5 +81,6 @@ def _is_reached(root: nn.Module, name: str) -> bool:
 def _mixes_frames(module: nn.Module) -> bool:
     if isinstance(module, nn.Conv1d | nn.ConvTranspose1d):
         return module.kernel_size != (1,)
-    over_time = nn.MaxPool1d | nn.AvgPool1d | nn.InstanceNorm1d | nn.RNNCellBase
-    return isinstance(module, nn.RNNBase | nn.MultiheadAttention | over_time)
+    pools = nn.MaxPool1d | nn.AvgPool1d | nn.LPPool1d | nn.AdaptiveMaxPool1d | nn.AdaptiveAvgPool1d
+    recurrent, norms = nn.RNNBase | nn.RNNCellBase, nn.InstanceNorm1d | nn.GroupNorm
+    return isinstance(module, recurrent | nn.MultiheadAttention | pools | norms)

@@ -176,11 +176,7 @@ def degrees_of_freedom(module: nn.Module) -> int:
         for name, parameter in part.named_parameters(recurse=False)
         if parameter.requires_grad
     }
-    return sum(sizes.values()) - sum(
-        getattr(part, "_redundant", 0)
-        for part in module.modules()
-        if any(p.requires_grad for p in part.parameters())
-    )
+    return sum(sizes.values())
 
 
 def within(statistics: Statistics, name: str) -> Statistics:

@@ -66,6 +66,8 @@ class FromDistribution(nn.Module):
         found = self._distribution(x, lengths, inputs)
         while isinstance(found, Independent):
             found = found.base_dist
+        rank = len(found.batch_shape + found.event_shape) - 2 * takes_input(self.network)
+        x = x[..., 0] if x.shape[2:] == (1,) and rank == 1 else x
         shape = (*x.shape[:2], self.num_states, *x.shape[2:])
         self._check_shape(found, shape)
         if not x.numel():
@@ -124,7 +126,7 @@ class FromDistribution(nn.Module):
                     x[:, window], chosen, None if inputs is None else inputs[:, window]
                 )
                 x = x if known or end > 1 else x.to(drawn.dtype)
-                x[:, end - 1 : end] = drawn
+                x[:, end - 1] = drawn.reshape(x[:, 0].shape)
         return x[:, known:]
 
     def extra_repr(self) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchseq._core.calling import call, frame_scores, prepare_input
 from torchseq._core.checks import as_batch, check_count
 from torchseq._core.composite import Composite, check_part
-from torchseq._core.emitting import draw_frames, frame_moments
+from torchseq._core.emitting import draw_frames, frame_moments, scorable
 from torchseq._core.errors import SequenceError
 from torchseq._core.parts import Statistics
 
@@ -154,6 +154,9 @@ class Independent(Composite):
                 [p.reshape(shape) for p in frame_moments(stream, own, lengths, inputs) or blank]
             )
         return tuple(torch.cat(columns, 3) for columns in zip(*parts, strict=True))
+
+    def _scorable(self, x: Tensor) -> Tensor:
+        return torch.cat([scorable(stream, own) for _, stream, own in self._columns(x)], 2)
 
     def _is_emission(self, name: str) -> bool:
         return True

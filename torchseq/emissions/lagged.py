@@ -81,6 +81,10 @@ class Lagged(Framewise):
         padded = pad(frames, (0, 0, self.order, 0), value=torch.nan)
         return torch.cat([padded[:, i : i + x.shape[1]] for i in reversed(range(self.order))], 2)
 
+    def _scorable(self, x: Tensor) -> Tensor:
+        known = ~self._lags(x)[..., self._used_lags()].isnan().any(2, keepdim=True)
+        return known.expand(-1, -1, self.dim).reshape(x.shape)
+
     def _pack(self, x: Tensor, lengths: Tensor, validate: bool) -> tuple[Tensor, Tensor | None]:
         frames, index = super()._pack(x, lengths, validate)
         lags = select_frames(self._lags(x), index)

@@ -89,6 +89,10 @@ class MarkovChain(Lagged):
         starved = self.table.m_step(statistics, pseudocount)
         return None if starved is None else starved.flatten(1).all(1)
 
+    def set_prior(self, *priors: Any) -> None:
+        """Replace the prior on ``probs``. ``memory.set_prior`` sets that on ``weights``."""
+        self.table.set_prior(*priors)
+
     def log_prior(self, pseudocount: float) -> Tensor:
         """Return what pseudocounts add to EM's objective."""
         return self.table.log_prior(pseudocount) + (

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchseq._core.calling import call, frame_scores, prepare_input
 from torchseq._core.checks import as_batch, as_tensor, is_integer, require
 from torchseq._core.composite import Composite
-from torchseq._core.emitting import draw_frames, frame_moments
+from torchseq._core.emitting import draw_frames, frame_moments, scorable
 from torchseq._core.parts import Statistics
 
 
@@ -126,6 +126,9 @@ class Shared(Composite):
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}"
+
+    def _scorable(self, x: Tensor) -> Tensor:
+        return scorable(self.emission, x)
 
     def _merged(self, weights: Tensor) -> Tensor:
         return weights.new_zeros(*weights.shape[:-1], self._size).index_add_(

@@ -92,7 +92,7 @@ class DiscretePosterior(Posterior):
     def nbest(self, n: int) -> Paths:
         """Return the ``n`` most probable state sequences of each row, best first.
 
-        They are exact and distinct. Each takes about five passes like ``viterbi``'s.
+        They are exact and distinct. Each takes several passes like ``viterbi``'s.
 
         Returns:
             ``states`` of shape ``[n, B, T]`` and ``score`` of shape ``[n, B]``. Where a row has

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from torchseq._core.checks import as_batch, check_count
 from torchseq._core.composite import Composite
+from torchseq._core.emitting import scorable
 from torchseq._core.padding import zero_padding
 from torchseq._core.parts import Statistics, degrees_of_freedom, prior_density, widen, working_dtype
 from torchseq.inference import Paths, Posterior
@@ -127,7 +128,7 @@ class Layer(Composite, ABC):
 
         A model with ``inputs`` also needs ``future_inputs``, ``[B, horizon, ...]``.
         """
-        return self._future(x, lengths, horizon, future_inputs, **options).forecast()
+        return self._ahead(x, lengths, horizon, future_inputs, **options).forecast()
 
     def predictive(
         self,
@@ -144,7 +145,7 @@ class Layer(Composite, ABC):
         its event. The arguments are those of ``forecast``.
         """
         check_count("horizon", horizon)
-        return self._future(x, lengths, horizon, future_inputs, **options).predictive()
+        return self._ahead(x, lengths, horizon, future_inputs, **options).predictive()
 
     @torch.no_grad()
     def simulate(
@@ -159,7 +160,7 @@ class Layer(Composite, ABC):
         **options: Any,
     ) -> Sample:
         """Draw how each row goes on: ``states`` and ``observations``, ``[S, B, horizon, ...]``."""
-        future = self._future(x, lengths, horizon, future_inputs, **options)
+        future = self._ahead(x, lengths, horizon, future_inputs, **options)
         return future.simulate(check_count("num_samples", num_samples, 0), generator)
 
     def stream(self, batch_size: int = 1, lag: int = 0) -> "Stream":
@@ -168,6 +169,10 @@ class Layer(Composite, ABC):
         With a ``lag``, each frame's result waits for that many later frames, and uses them.
         """
         raise TypeError(f"{type(self).__name__} has no stream.")
+
+    def viterbi_stream(self, batch_size: int = 1, max_delay: int | None = None) -> Any:
+        """Return a decoder for rows that arrive chunk by chunk, if the states are discrete."""
+        raise TypeError(f"viterbi_stream needs discrete states, which {type(self).__name__} lacks.")
 
     def num_free_parameters(self) -> int:
         """Return how many numbers training sets, less those that sum to 1 or are frozen or zero."""
@@ -178,9 +183,10 @@ class Layer(Composite, ABC):
         return self._deviance(x, lengths, options) + 2 * self.num_free_parameters()
 
     def bic(self, x: Tensor, lengths: Any = None, **options: Any) -> float:
-        """Return the Bayesian criterion, with each frame that is not all NaN as one case."""
+        """Return the Bayesian criterion, with each frame of which anything is scored as a case."""
         x, lengths = as_batch(x, lengths, True)
-        cases = int(zero_padding(~x.isnan().unsqueeze(2).flatten(2).all(2), lengths).sum())
+        scored = ~x.isnan() & scorable(getattr(self, "emission", None), x)
+        cases = int(zero_padding(scored.unsqueeze(2).flatten(2).any(2), lengths).sum())
         if not cases:
             raise ValueError("bic needs at least one observed frame.")
         return self._deviance(x, lengths, options) + math.log(cases) * self.num_free_parameters()
@@ -206,6 +212,11 @@ class Layer(Composite, ABC):
     @torch.no_grad()
     def _deviance(self, x: Tensor, lengths: Any, options: dict[str, Any]) -> float:
         return -2 * widen(self(x, lengths, **options)).sum().item()
+
+    def _ahead(self, *arguments: Any, chunk_size: Any = None, **options: Any) -> Any:
+        if chunk_size is not None:
+            raise TypeError("With a chunk_size there are only log_likelihood, filter and smooth.")
+        return self._future(*arguments, **options)
 
     def _future(
         self,

@@ -240,6 +240,10 @@ class DiscreteLayer(Layer):
         check_count("length", length, 0)
         lengths = as_lengths(None, batch_size, length, self._device(), False)
         context = Context(None, lengths, length, self._read_inputs(inputs, lengths, length))
+        return self._sample(context, generator)
+
+    def _sample(self, context: Context, generator: torch.Generator | None) -> Sample:
+        batch_size, length, inputs = len(context.lengths), context.frames, context.inputs
         scores: dict[str, Tensor] = {}
         for name in self._names()[:-1]:
             scores[name] = self._score(name, context, scores)

@@ -44,6 +44,7 @@ class DiscreteFuture:
         sequel, emission = self._sequel(), self._layer.emission
         if self._horizon > 1 and lookback_of(emission) != 0:
             _refuse_horizon("emission", emission, " simulate() draws frames further ahead.")
+        sequel.require_past()
         probs = self._cut(self._layer._emitting_beliefs(self._chain))
         if (stuck := (probs.sum(2) == 0).nonzero()).numel():
             row, ahead = stuck[0].tolist()

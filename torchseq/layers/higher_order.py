@@ -18,6 +18,7 @@ from torchseq.kernels.logspace import softmax
 from torchseq.layers.markov import MarkovLayer, as_part
 from torchseq.layers.numbering import Moves
 from torchseq.layers.stationary import Stationary, safe_log, settle
+from torchseq.transitions import MixedMemory
 
 MOST_HISTORIES = 4096
 
@@ -75,6 +76,8 @@ class HigherOrderHMM(MarkovLayer):
             check_part("transition", transition, size)
             if takes_input(transition):
                 raise TypeError("A HigherOrderHMM's transition module must take no arguments.")
+            if isinstance(transition, MixedMemory) and transition.order > order:
+                raise ValueError(f"order is {order}, but the transition's is {transition.order}.")
         elif transition is not None:
             rank = min(max(as_tensor("transition", transition).dim(), 2), rank)
         allowed = torch.ones((size,) * rank, dtype=torch.bool)
@@ -137,9 +140,10 @@ class HigherOrderHMM(MarkovLayer):
                 f"The scores must have shape [batch, time, {self._emission_size}], got "
                 f"{list(emission.shape)}."
             )
+        following = self._following.clone()  # Autograd cannot save one made in inference mode.
         posterior = HistoryPosterior(
             nn.functional.pad(first, (0, count - size), value=-math.inf),
-            rows.new_full((count, count), -math.inf).scatter(1, self._following, rows),
+            rows.new_full((count, count), -math.inf).scatter(1, following, rows),
             emission.index_select(2, self._emitters()),
             lengths,
             backend=self.backend,

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor, nn
 
 from torchseq._core.calling import takes_input
@@ -11,10 +12,14 @@ from torchseq._core.parts import parameter_dtype
 from torchseq._core.tables import ProbabilityTable
 from torchseq.inference import HMMPosterior
 from torchseq.kernels.backends import Backend
+from torchseq.layers.base import Sample
+from torchseq.layers.context import Context
+from torchseq.layers.feedback import sample_in_turn
 from torchseq.layers.markov import MarkovLayer
 from torchseq.layers.streams.base import Stream
 from torchseq.layers.streams.filter import FilterStream
 from torchseq.layers.topology import as_arcs
+from torchseq.transitions import Neural
 
 
 class HMM(MarkovLayer):
@@ -80,6 +85,11 @@ class HMM(MarkovLayer):
 
         def posterior(self, x: Tensor, lengths: Any = None, **options: Any) -> HMMPosterior:
             """See ``DiscreteLayer.posterior``."""
+
+    def _sample(self, context: Context, generator: torch.Generator | None) -> Sample:
+        if isinstance(self.transition, Neural) and self.log_final is None:
+            return sample_in_turn(self, context, generator)
+        return super()._sample(context, generator)
 
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> HMMPosterior:
         return HMMPosterior(

@@ -15,6 +15,8 @@ from torchseq.layers.discrete import DiscreteLayer
 from torchseq.layers.numbering import Moves, transition_counts
 from torchseq.layers.stationary import Stationary, polish, safe_log, settle
 from torchseq.layers.topology import first_states
+from torchseq.transitions import MixedMemory
+from torchseq.transitions.driven import Driven
 
 
 class MarkovLayer(DiscreteLayer):
@@ -35,6 +37,16 @@ class MarkovLayer(DiscreteLayer):
     ) -> None:
         firsts = first_states(topology if initial is None else None, len(arcs))
         self._add_start(initial, firsts, dtype)
+        if (
+            isinstance(self.initial, Stationary)
+            and isinstance(topology, str)
+            and topology != "ergodic"
+        ):
+            raise ValueError(
+                "A left-to-right chain settles in its last state, so it cannot be stationary."
+            )
+        if isinstance(transition, MixedMemory) and transition.order > 1:
+            raise TypeError(f"A MixedMemory of order {transition.order} needs a HigherOrderHMM.")
         if isinstance(transition, nn.Module):
             check_part("transition", transition, len(arcs))
         self.transition = as_part("transition", transition, arcs, dtype, dead_ends)
@@ -60,6 +72,11 @@ class MarkovLayer(DiscreteLayer):
             counts = table._with_prior(statistics["transition.counts"], pseudocount)
             polish(table, old, counts, firsts, self._stationary)
         return starved
+
+    def num_free_parameters(self) -> int:
+        """See ``Layer.num_free_parameters``."""
+        idle = self.transition._idle(self.arcs) if isinstance(self.transition, Driven) else 0
+        return super().num_free_parameters() - idle
 
     def _closed_form_parts(self) -> dict[str, Any]:
         parts = super()._closed_form_parts()

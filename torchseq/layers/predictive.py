@@ -9,7 +9,8 @@ from torch.distributions import Categorical, Distribution
 
 from torchseq._core.calling import frame_scores, prepare_input
 from torchseq._core.checks import as_tensor
-from torchseq._core.emitting import draw_frames, frame_moments
+from torchseq._core.emitting import draw_frames, frame_moments, lookback_of, scorable
+from torchseq._core.errors import SequenceError
 from torchseq._core.mixing import mixed_moments
 from torchseq._core.padding import append_frames, take_frames
 from torchseq.kernels.logspace import logsumexp
@@ -28,6 +29,18 @@ class Sequel:
     lengths: Tensor
     inputs: Tensor | None
     """``[B, N + H, ...]``"""
+
+    def require_past(self) -> None:
+        """Raise unless every row has the frames that its next one is conditional on."""
+        blank = self.past.new_zeros(len(self.past), 1, *self.past.shape[2:])
+        known = scorable(self.emission, append_frames(self.past, self.lengths, blank))
+        if (lacking := (~take_frames(known, self.lengths, 1)).nonzero()).numel():
+            row = int(lacking[0, 0])
+            raise SequenceError(
+                f"The emission needs the last {lookback_of(self.emission)} frames to predict the "
+                f"next, but row {row} of the batch is shorter or has a gap there.",
+                row,
+            )
 
     def scores(self, frames: Tensor) -> Tensor:
         """``[S, B, H, K]``, for S sets of ``frames``, ``[S, B, H, ...]``."""
@@ -80,6 +93,14 @@ class Predictive(Distribution):
     def __init__(self, probs: Tensor, sequel: Sequel) -> None:
         self.state_probs, self._sequel = probs, sequel
         super().__init__(probs.shape[:2], sequel.past.shape[2:], validate_args=False)
+
+    @property
+    def support(self) -> None:
+        """It is not known: what the emission cannot produce has a ``log_prob`` of -inf."""
+
+    def cdf(self, value: Tensor) -> Tensor:
+        """Refuse."""
+        raise NotImplementedError("A predictive mixture has no cdf. Use quantiles of its samples.")
 
     @property
     def mean(self) -> Tensor:

@@ -28,9 +28,9 @@ class VariationalBayes(EM):
     means and precisions. Any other part with an M-step gets its usual point estimate.
 
     The objective is a lower bound on log p(data), with the parameters integrated out, so it can
-    compare numbers of states. It never falls. The first epoch's is -inf, since that starts from a
-    point. Priors come from ``model.set_priors``: by default Dirichlets of 1, and Gaussians that are
-    placed around the data.
+    compare numbers of states, unless point estimates come with each state. It never falls. The
+    first epoch's is -inf, since that starts from a point. Priors come from ``model.set_priors``: by
+    default Dirichlets of 1, and Gaussians that are placed around the data.
 
     Args:
         model: The layer to train.
@@ -112,8 +112,11 @@ def _conjugate_parts(model: Layer) -> dict[str, Any]:
             "Variational Bayes needs a model with discrete states, and no stationary start. For "
             "the most probable parameters under a prior, use set_priors and method='em'."
         )
-    if model.gradient_parameters():
-        raise TypeError("Variational Bayes takes no gradient steps. Freeze the model's networks.")
+    if stepped := set(model.gradient_parameters()):
+        names = ", ".join([name for name, p in model.named_parameters() if p in stepped][:3])
+        raise TypeError(
+            f"Variational Bayes takes no gradient steps. Freeze what needs them, such as {names}."
+        )
     found: dict[str, Any] = {}
     for name, part in model.named_modules():
         learned = [parameter.requires_grad for parameter in part.parameters(recurse=False)]

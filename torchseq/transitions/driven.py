@@ -18,6 +18,8 @@ class Driven(Part):
     """A table of transitions, tilted at each step by a network's logits."""
 
     _reads_raw_input = True
+    _weights_per_logit = 0
+    """In a network of its own making."""
 
     def __init__(self, num_states: int, network: nn.Module, probs: Any) -> None:
         super().__init__()
@@ -43,6 +45,16 @@ class Driven(Part):
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}"
+
+    def _idle(self, arcs: Tensor | None) -> int:
+        """How many learned numbers have no effect: forbidden arcs', and one arc's in each row."""
+        allowed = self.table.allowed if arcs is None else self.table.allowed & arcs
+        free = int((allowed.sum(1) - 1).clamp(min=0).sum())
+        in_table = (
+            self.table._degrees_of_freedom("logits") - free
+        ) * self.table.logits.requires_grad
+        learned = any(weight.requires_grad for weight in self.network.parameters())
+        return in_table + (allowed.numel() - free) * self._weights_per_logit * learned
 
     def _tilt(self, logits: Any, lengths: Tensor, frames: int, arcs: Tensor | None) -> Tensor:
         """``[B, T, K, K]``, from what the network returned."""
@@ -96,8 +108,7 @@ class InputDriven(Driven):
             nn.init.zeros_(own.weight)
         super().__init__(num_states, own, probs)
         self.input_dim = input_dim
-        # Adding one number to all of a row's logits changes nothing.
-        self._redundant = input_dim * num_states * (network is None)
+        self._weights_per_logit = input_dim * (network is None)
 
     def forward(
         self,
@@ -137,6 +148,7 @@ class Neural(Driven):
             ``[B, T, K, K]`` or ``[B, T, K * K]``, or to ``[B, T, K]`` for the next state alone.
             If its ``forward`` takes ``lengths`` or ``inputs``, it gets them.
         probs: ``[K, K]``. Zeros stay zero. By default they start from data.
+        num_symbols: V, if frames are symbols. The network then gets integers, despite any gaps.
 
     Attributes:
         network, table: The modules that hold the parameters. Both learn by gradient steps.
@@ -144,15 +156,24 @@ class Neural(Driven):
 
     _only_passes_inputs = True
 
-    def __init__(self, num_states: int, network: nn.Module, *, probs: Any = None) -> None:
+    def __init__(
+        self,
+        num_states: int,
+        network: nn.Module,
+        *,
+        probs: Any = None,
+        num_symbols: int | None = None,
+    ) -> None:
         super().__init__(check_count("num_states", num_states), network, probs)
+        self.num_symbols = None if num_symbols is None else check_count("num_symbols", num_symbols)
 
     def forward(
         self, x: Tensor, lengths: Any = None, *, inputs: Any = None, arcs: Tensor | None = None
     ) -> Tensor:
         """Return log-probabilities ``[B, T-1, K, K]``, normalised over the ``arcs``, ``[K, K]``."""
         x, lengths = as_batch(x, lengths, False)
-        x = prepare_input(self.network, x.masked_fill(x.isnan(), 0), lengths)
+        x = x.masked_fill(x.isnan(), 0)
+        x = prepare_input(self.network, x if self.num_symbols is None else x.long(), lengths)
         inputs = offer_inputs("emission", self.network, inputs, lengths)
         logits = call(self.network, x, lengths=lengths, inputs=inputs)
         return self._tilt(logits, lengths, x.shape[1], arcs)[:, :-1]

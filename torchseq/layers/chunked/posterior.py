@@ -90,7 +90,8 @@ class ChunkedPosterior(Posterior):
 
     pairwise = viterbi = ffbs = log_prob = entropy = forecast = _refuse
     posterior_decode = nbest = max_marginals = _refuse
-    boundaries = viterbi_segments = ffbs_segments = _refuse
+    boundaries = viterbi_segments = ffbs_segments = expected_counts = _refuse
+    forward_messages = backward_messages = _refuse
 
     def _total(self) -> Tensor:
         return _Total.apply(self._passes, *self._passes.sources())

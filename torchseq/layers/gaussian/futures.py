@@ -52,7 +52,8 @@ class GaussianFuture:
             )
         if self._scalar:
             return Normal(mean[..., 0].to(dtype), factor[..., 0, 0].to(dtype))
-        return MultivariateNormal(mean.to(dtype), scale_tril=factor.to(dtype))
+        checks = None if len(mean) else False  # torch's fail on an empty batch.
+        return MultivariateNormal(mean.to(dtype), scale_tril=factor.to(dtype), validate_args=checks)
 
     def simulate(self, count: int, generator: torch.Generator | None) -> Sample:
         """See ``Layer.simulate``."""

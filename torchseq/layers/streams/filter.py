@@ -36,6 +36,7 @@ class _Shortcut:
         self.scorer = getattr(emission, "_quick_scorer", lambda: None)() if own else None
         modules = [model, *model.initial.modules(), *model.transition.modules()]
         modules += emission.modules() if self.scorer else []
+        self._emission = emission if self.scorer else None
         self._children = [(m._modules, dict(m._modules)) for m in modules if m._modules]
         self._values = [
             (holder, name, value.data_ptr(), (memory := _bytes_of(value)), memory.tobytes())
@@ -60,7 +61,7 @@ class _Shortcut:
         for holder, name, address, memory, old in self._values:
             if holder[name].data_ptr() != address or memory.tobytes() != old:
                 return False
-        return all(holder == old for holder, old in self._children)
+        return not _is_hooked(self._emission) and all(new == old for new, old in self._children)
 
 
 def _bytes_of(value: Tensor) -> np.ndarray:

@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchseq import durations, emissions, inference, interop, layers, priors, segments, transitions
-from torchseq._core.errors import SequenceError, TrainingWarning
+from torchseq._core.errors import BackendWarning, SequenceError, TrainingWarning
+from torchseq.kernels.backends import record_backends
 from torchseq.layers import HMM, HSMM, HigherOrderHMM, LinearGaussianSSM, StructuredVAE, classify
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "HSMM",
+    "BackendWarning",
     "HigherOrderHMM",
     "LinearGaussianSSM",
     "SequenceError",
@@ -31,6 +33,7 @@ __all__ = [
     "layers",
     "plot",
     "priors",
+    "record_backends",
     "segments",
     "training",
     "transitions",

@@ -106,7 +106,7 @@ def in_log(initial, transition, emission):
     chain = Chain(
         initial[None], transition[None, None], emission, torch.zeros_like(initial)[None], lengths
     )
-    return ops.forward(chain).in_log.tolist()
+    return ops.BACKENDS["numba"].forward(chain).in_log.tolist()
 
 
 def test_only_rows_at_risk_leave_the_fast_path():

@@ -5,12 +5,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torchseq._core.checks import is_among
 from torchseq._core.padding import zero_padding
 
 
-@functools.lru_cache(maxsize=1024)
 def _signature(function: Callable[..., Any], bound: bool) -> Mapping[str, inspect.Parameter]:
     try:
         return dict(list(inspect.signature(function).parameters.items())[bound:])
@@ -18,12 +19,16 @@ def _signature(function: Callable[..., Any], bound: bool) -> Mapping[str, inspec
         return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
 
 
+_known_signature = functools.lru_cache(maxsize=1024)(_signature)
+
+
 def arguments_of(function: Any) -> Mapping[str, inspect.Parameter]:
     """What a function, or a module's ``forward``, takes."""
     if isinstance(function, nn.Module):
         function = getattr(function, "_orig_mod", function).forward  # See through torch.compile.
     bound = inspect.ismethod(function)
-    return _signature(function.__func__ if bound else function, bound)
+    read = _signature if torch.compiler.is_compiling() else _known_signature
+    return read(function.__func__ if bound else function, bound)
 
 
 def takes_input(module: nn.Module) -> bool:
@@ -100,7 +105,7 @@ def frame_scores(
     ) is not None:
         offered["inputs"] = inputs
     scores = call(module, x, lengths=lengths, **offered)
-    if not isinstance(scores, Tensor) or list(scores.shape) not in forms.values():
+    if not isinstance(scores, Tensor) or not is_among(scores.shape, forms.values()):
         found = list(scores.shape) if isinstance(scores, Tensor) else f"a {type(scores).__name__}"
         listed = " or ".join(f"{names} = {shape}" for names, shape in forms.items())
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.errors import SequenceError
+from torchseq._core.tracing import value_check
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -42,6 +43,14 @@ def check_tensor(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be real, got {value.dtype}.")
 
 
+def is_among(shape: Sequence[int], forms: Iterable[Sequence[int]]) -> bool:
+    """``shape in forms``, which ``torch.compile`` gets wrong if some sizes are symbolic."""
+    for form in forms:
+        if len(form) == len(shape) and all(a == b for a, b in zip(shape, form, strict=True)):
+            return True
+    return False
+
+
 def is_integer(tensor: Tensor) -> bool:
     """Whether the tensor's type is an integer one."""
     return not (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool)
@@ -49,12 +58,23 @@ def is_integer(tensor: Tensor) -> bool:
 
 def refuse(name: str, values: Tensor, bad: Tensor, expected: str, batch_dim: int = 0) -> None:
     """Raise about the first of ``values`` at which ``bad`` holds, if there is one."""
-    if bad.device.type != "meta" and bad.any():
+    _refuse(bad, values, name, expected, batch_dim)
+
+
+@value_check
+def _refuse(bad: Tensor, values: Tensor, name: str, expected: str, batch_dim: int) -> None:
+    if bad.any():
         where = bad.nonzero()[0].tolist()
         found = values[tuple(where)].item()
         raise SequenceError(
             f"{name}{where} is {found}, but it must be {expected}.", where[batch_dim]
         )
+
+
+@value_check
+def _check_lengths(lengths: Tensor, frames: int) -> None:
+    expected = f"from 0 to {frames}, the size of the time dimension"
+    refuse("lengths", lengths, lengths.clamp(0, frames) != lengths, expected)
 
 
 def as_lengths(
@@ -73,8 +93,7 @@ def as_lengths(
         )
     given = given.long()
     if validate:
-        expected = f"from 0 to {frames}, the size of the time dimension"
-        refuse("lengths", given, given.clamp(0, frames) != given, expected)
+        _check_lengths(given, frames)
     return given.to(device)
 
 

@@ -21,6 +21,10 @@ class TrainingWarning(UserWarning):
     """The work went on, but the model may not be what was wanted."""
 
 
+class BackendWarning(RuntimeWarning):
+    """A backend's kernels failed their check on a device, and a slower backend runs instead."""
+
+
 @contextlib.contextmanager
 def counting_from(first: Any) -> Iterator[None]:
     """Say in any ``SequenceError`` that it counts frames from ``first``: a number, or one a row."""

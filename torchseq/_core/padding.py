@@ -22,15 +22,15 @@ def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
 
 def take_frames(values: Tensor, starts: Tensor, count: int) -> Tensor:
     """``[B, count, ...]``: each row's frames from its own start. Beyond T they hold anything."""
-    return take_windows(values, torch.arange(len(starts), device=starts.device), starts, count)
+    return take_windows(values, torch.arange(starts.shape[0], device=starts.device), starts, count)
 
 
 def take_windows(values: Tensor, rows: Tensor, starts: Tensor, count: int) -> Tensor:
     """As ``take_frames``, for any ``rows``, ``[N]``. ``values`` may have one row for all."""
     if not values.shape[1]:
-        return values.new_zeros(len(starts), count, *values.shape[2:])
+        return values.new_zeros(starts.shape[0], count, *values.shape[2:])
     times = starts[:, None] + torch.arange(count, device=starts.device)
-    return values[rows[:, None] % max(len(values), 1), times.clamp(0, values.shape[1] - 1)]
+    return values[rows[:, None] % max(values.shape[0], 1), times.clamp(0, values.shape[1] - 1)]
 
 
 def append_frames(values: Tensor, lengths: Tensor, more: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,11 @@ def source_device(device: torch.device, generator: torch.Generator | None) -> to
     return device if generator is None else generator.device
 
 
+def from_source(generator: torch.Generator | None) -> dict[str, Any]:
+    """Keywords for a random function. Even ``generator=None`` would rule out symbolic sizes."""
+    return {} if generator is None else {"generator": generator}
+
+
 def draw_seed(generator: torch.Generator | None) -> int:
     """A seed for a library with a generator of its own."""
     device = source_device(torch.device("cpu"), generator)
@@ -56,7 +62,9 @@ def seeded(generator: torch.Generator | None, device: torch.device) -> Iterator[
 def draw_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Standard normal numbers, in the type and on the device of ``like``."""
     device = source_device(like.device, generator)
-    return torch.randn(shape, generator=generator, device=device, dtype=like.dtype).to(like.device)
+    return torch.randn(shape, device=device, dtype=like.dtype, **from_source(generator)).to(
+        like.device
+    )
 
 
 def draw_categories(probs: Tensor, rows: Tensor, generator: torch.Generator | None) -> Tensor:

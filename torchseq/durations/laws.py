@@ -17,6 +17,7 @@ from torchseq._core.parts import (
     working_dtype,
 )
 from torchseq._core.priors import Dirichlet, extra_counts, read_dirichlet
+from torchseq._core.tracing import is_plain
 from torchseq.durations import family
 from torchseq.durations.limits import Limit, allowed_durations, shortest_stays
 
@@ -129,7 +130,7 @@ class Law(Part):
     def _review(self) -> None:
         if self._under_training or not self._may_warn:
             return
-        if self.allowed.is_meta or self._is_unset("log_excess"):
+        if self.allowed.is_meta or not is_plain(self.allowed) or self._is_unset("log_excess"):
             return
         mass = self.cut_mass * (self.allowed.sum(1) > 1)
         if states := (mass > _REAL_MASS).nonzero()[:, 0].tolist():

@@ -15,12 +15,14 @@ from torchseq._core.calling import (
     reads_observations,
     takes_input,
 )
-from torchseq._core.checks import as_batch, check_count
+from torchseq._core.checks import as_batch, check_count, is_among
 from torchseq._core.emitting import lookback_of
 from torchseq._core.errors import SequenceError
+from torchseq._core.fillers import filler_for
 from torchseq._core.padding import fill_rows, zero_padding
 from torchseq._core.parts import parameter_dtype, working_dtype
 from torchseq._core.sampling import seeded
+from torchseq._core.tracing import holds, value_check
 
 
 class FromDistribution(nn.Module):
@@ -80,14 +82,14 @@ class FromDistribution(nn.Module):
             NotImplementedError, AttributeError
         ):  # It need not have a support.
             inside = found.support.check(value)  # type: ignore[union-attr]
-        if not (good := (used & inside).expand(shape[:rank])).all():
-            # What is not scored still needs a value that the distribution accepts.
-            with seeded(torch.Generator(), x.device):
-                filler = found.sample().to(value.dtype)
+        good = (used & inside).expand(shape[:rank])
+        if not holds(good):
+            filler = filler_for(found, value).to(value.dtype)
             value = value.where(good.view(*good.shape, *[1] * len(found.event_shape)), filler)
         scores = found.log_prob(value).where(good, 0.0).masked_fill(used & ~inside, -math.inf)
         if validate:
-            _refuse_unsupported((used & ~inside).unsqueeze(3).flatten(3).any(3).all(2), found)
+            nowhere = (used & ~inside).unsqueeze(3).flatten(3).any(3).all(2)
+            _refuse_unsupported(nowhere, type(found).__name__)
         return scores.unsqueeze(3).flatten(3).sum(3, dtype=working_dtype(scores))
 
     def moments(
@@ -144,7 +146,8 @@ class FromDistribution(nn.Module):
         return fill_rows(drawn[rows[:, None], times - len(times), states], states < 0, 0)
 
     def _distribution(self, x: Tensor, lengths: Tensor, inputs: Tensor | None) -> Distribution:
-        network, first, offered = self.network, [], dict[str, Any](lengths=lengths)
+        network, first = self.network, []
+        offered: dict[str, Any] = {"lengths": lengths}
         if (inputs := offer_inputs("distribution's", network, inputs, lengths)) is not None:
             offered["inputs"] = inputs
         if self._delay:
@@ -163,7 +166,7 @@ class FromDistribution(nn.Module):
         own = (*found.batch_shape, *found.event_shape)
         forms = [(rows, times, *shape[2:]) for rows in (shape[0], 1) for times in (shape[1], 1)]
         forms = forms if takes_input(self.network) else [shape[2:]]
-        if own not in forms or len(found.event_shape) > len(shape) - 3:
+        if not is_among(own, forms) or len(found.event_shape) > len(shape) - 3:
             raise ValueError(
                 f"The network's distribution must have the shape {list(forms[0])}, with the "
                 f"states in its batch shape, got batch shape {list(found.batch_shape)} and event "
@@ -171,11 +174,11 @@ class FromDistribution(nn.Module):
             )
 
 
-def _refuse_unsupported(bad: Tensor, found: Distribution) -> None:
+@value_check
+def _refuse_unsupported(bad: Tensor, kind: str) -> None:
     if bad.any():
         row, frame = bad.nonzero()[0].tolist()
         raise SequenceError(
-            f"x[{row}, {frame}] is outside the support of the {type(found).__name__} in "
-            "every state.",
+            f"x[{row}, {frame}] is outside the support of the {kind} in every state.",
             row,
         )

@@ -125,25 +125,27 @@ class Autoregressive(Lagged, Noisy):
         return int(self.mask.sum()) if name == "weights" else super()._degrees_of_freedom(name)
 
     def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
+        if torch.compiler.is_compiling():
+            return (rows,)
         return rows.split(max(256, _PIECE // (self.num_states * self.dim * (self.order + 1))))
 
-    def _errors(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Of the frames that count: errors ``[K, n, D]``, regressors ``[n, F]``, and places."""
-        places = (~rows[:, : self.dim].isnan().all(1)).nonzero()[:, 0]
-        rows = rows[places]
+    def _errors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The errors ``[K, N, D]`` and the regressors ``[N, F]``."""
         regressors = pad(rows[:, self.dim :], (0, 1), value=1.0)
-        return rows[:, : self.dim] - regressors @ self._matrices().mT, regressors, places
+        return rows[:, : self.dim] - regressors @ self._matrices().mT, regressors
 
     def _score(self, frames: Tensor) -> Tensor:
-        errors, _, places = self._errors(frames)
+        errors = self._errors(frames)[0]
         if self._is_matrix:
-            scores = normal_math.full_error_scores(errors, self._factors())
-        else:
-            scores = normal_math.diagonal_error_scores(errors, self._log_scales())
-        return frames.new_zeros(len(frames), self.num_states).index_copy(0, places, scores)
+            # The first frames of every row are unscored, and need not count as a pattern of gaps.
+            unscored = frames[:, : self.dim].isnan().all(1, keepdim=True)
+            scores = normal_math.full_error_scores(errors.masked_fill(unscored, 0), self._factors())
+            return scores.masked_fill(unscored, 0.0)
+        return normal_math.diagonal_error_scores(errors, self._log_scales())
 
     def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:
-        errors, regressors, places = self._errors(frames)
+        places = (~frames[:, : self.dim].isnan().all(1)).nonzero()[:, 0]
+        errors, regressors = self._errors(frames[places])
         weights, gaps, doubt = weights[places], errors[0].isnan(), errors.new_zeros(())
         if self._is_matrix and gaps.any():
             errors, doubt = normal_math.fill_errors(errors, weights, self._factors())

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_batch, as_tensor, check_count, is_integer, refuse
-from torchseq._core.padding import live_frames
+from torchseq._core.padding import fill_rows, live_frames, zero_padding
 from torchseq._core.parts import Part, Statistics, add_statistics, widen, working_dtype
+from torchseq._core.tracing import holds, is_readable
 from torchseq.kernels.logspace import finite_or_zero
 
 Memo = dict[str, Any]
@@ -64,8 +65,9 @@ class Framewise(Part, ABC):
         del found
         if index is not None:
             padded = scores.new_zeros(x.shape[0] * x.shape[1], self.num_states)
-            scores = padded.index_copy_(0, index, scores)
-        return scores.reshape(*x.shape[:2], self.num_states)
+            scores = padded.index_put_((index,), scores)
+        scores = scores.reshape(*x.shape[:2], self.num_states)
+        return scores if is_readable(lengths) else zero_padding(scores, lengths)
 
     @torch.no_grad()
     def statistics(
@@ -176,7 +178,7 @@ class Framewise(Part, ABC):
 
     def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
         """Cut rows ``[N, ...]`` so that, on the CPU, each piece reuses the last one's memory."""
-        if not rows.is_cpu:
+        if not rows.is_cpu or torch.compiler.is_compiling():
             return (rows,)
         return rows.split(max(_LEAST_FRAMES, _PIECE // max(self.num_states, self.dim)))
 
@@ -193,7 +195,7 @@ class Framewise(Part, ABC):
         return self._pack(*as_batch(frames[None], None, False), True)[0]
 
     def _pack(self, x: Tensor, lengths: Tensor, validate: bool) -> tuple[Tensor, Tensor | None]:
-        """The live frames ``[N, D]``, and their places among all, or None if all are live."""
+        """The live frames ``[N, D]``, and their places among all, or None if all are taken."""
         if x.shape[2:] != (self.dim,) and not (x.dim() == 2 and self.dim == 1):
             form = "[batch, time]" if self.dim == 1 else f"[batch, time, {self.dim}]"
             advice = " For one sequence, pass x[None]." if x.shape[1:] == (self.dim,) else ""
@@ -202,15 +204,19 @@ class Framewise(Part, ABC):
                 f"got {list(x.shape)}.{advice}"
             )
         live = live_frames(lengths, x.shape[1])
-        index = None if live.all() else live.flatten().nonzero()[:, 0]
-        frames = widen(select_frames(x.reshape(*live.shape, self.dim), index))
+        frames, index = x.reshape(*live.shape, self.dim), None
+        if not is_readable(lengths):  # Padding cannot be left out, so it counts as missing.
+            frames = fill_rows(widen(frames), ~live, torch.nan)
+        elif not live.all():
+            index = live.flatten().nonzero()[:, 0]
+        frames = widen(select_frames(frames, index))
         if validate and self._any_invalid(frames):
             live = live if x.dim() == 2 else live[..., None]
             refuse("x", x, self._invalid(widen(x)) & live, self._expected)
         return frames, index
 
     def _any_invalid(self, frames: Tensor) -> bool:
-        return bool(self._invalid(frames).any())
+        return not holds(~self._invalid(frames).any())
 
 
 def select_frames(padded: Tensor, index: Tensor | None) -> Tensor:

@@ -48,7 +48,7 @@ class Lagged(Framewise):
         if past is not None:
             given = widen(as_tensor("past", past)).flip(1).flatten(1)
             lags = torch.cat([given, lags], 1)[:, :size]
-            if lags[:, self._used_lags()].isnan().any():
+            if (lags.isnan() & self._used_lags()).any():
                 raise ValueError(f"The last {self.order} frames must be observed to draw the next.")
         drawn = []
         for chosen in states.unbind(1):
@@ -71,9 +71,9 @@ class Lagged(Framewise):
     def _as_sample(self, frames: Tensor, dtype: torch.dtype) -> Tensor:
         return frames.to(dtype)
 
-    def _used_lags(self) -> Tensor | slice:
+    def _used_lags(self) -> Tensor | bool:
         """Which of the p D lagged values any state reads."""
-        return slice(None)
+        return True
 
     def _lags(self, x: Tensor) -> Tensor:
         """``[B, T, p D]``, with NaN before the first frame."""
@@ -82,12 +82,12 @@ class Lagged(Framewise):
         return torch.cat([padded[:, i : i + x.shape[1]] for i in reversed(range(self.order))], 2)
 
     def _scorable(self, x: Tensor) -> Tensor:
-        known = ~self._lags(x)[..., self._used_lags()].isnan().any(2, keepdim=True)
+        known = ~(self._lags(x).isnan() & self._used_lags()).any(2, keepdim=True)
         return known.expand(-1, -1, self.dim).reshape(x.shape)
 
     def _pack(self, x: Tensor, lengths: Tensor, validate: bool) -> tuple[Tensor, Tensor | None]:
         frames, index = super()._pack(x, lengths, validate)
         lags = select_frames(self._lags(x), index)
         unknown = lags.isnan()
-        frames = frames.masked_fill(unknown[:, self._used_lags()].any(1, keepdim=True), torch.nan)
+        frames = frames.masked_fill((unknown & self._used_lags()).any(1, keepdim=True), torch.nan)
         return torch.cat([frames, lags.masked_fill(unknown, 0.0)], 1), index

@@ -12,10 +12,11 @@ from torchseq._core.mixing import mixed_moments
 from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.sampling import draw_categories
 from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_table
+from torchseq._core.tracing import is_plain
 from torchseq.emissions.covariances import Covariance
 from torchseq.emissions.framewise import Memo, Scorer
 from torchseq.emissions.gaussian import GaussianGroup
-from torchseq.kernels.logspace import finite_or_zero
+from torchseq.kernels.logspace import finite_or_zero, logsumexp
 
 # A component this far below the best changes no digit of their sum. Further down, exponentials
 # and products turn subnormal, and slow.
@@ -103,9 +104,10 @@ class GaussianMixture(GaussianGroup):
         return self._score_and_keep(frames, None)
 
     def _score_and_keep(self, frames: Tensor, memo: Memo | None) -> Tensor:
-        joint = (
-            self._densities(frames).T.unflatten(0, self._group).add_(self.table.wide()[..., None])
-        )
+        joint, log_weights = self._densities(frames).T.unflatten(0, self._group), self.table.wide()
+        if memo is None and not is_plain(frames):  # What follows works in place.
+            return logsumexp(joint + log_weights[..., None], 1).T
+        joint.add_(log_weights[..., None])
         top = joint.detach().amax(1, keepdim=True)
         terms = joint.sub_(finite_or_zero(top)).clamp_(min=_NEGLIGIBLE).exp_()
         totals = terms.sum(1, keepdim=True)

@@ -10,6 +10,7 @@ from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.parts import LEAST_COUNT, widen, working_dtype
 from torchseq._core.priors import log_spread_density
 from torchseq._core.sampling import draw_normal
+from torchseq._core.tracing import holds
 from torchseq.emissions import covariances as forms
 from torchseq.emissions.covariances import Covariance
 from torchseq.emissions.framewise import Framewise
@@ -49,7 +50,7 @@ class Noisy(Framewise):
         return f"{super().extra_repr()}, covariance={self.covariance!r}"
 
     def _any_invalid(self, frames: Tensor) -> bool:
-        return not frames.detach().sum().isfinite() and super()._any_invalid(frames)
+        return not holds(frames.detach().sum().isfinite()) and super()._any_invalid(frames)
 
     def _degrees_of_freedom(self, name: str) -> int:
         size = getattr(self, name).numel()

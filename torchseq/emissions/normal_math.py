@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.parts import Statistics
+from torchseq._core.tracing import holds, is_plain, is_readable, opaque
 from torchseq.emissions.covariances import data_variances
 from torchseq.emissions.framewise import split_missing
 
@@ -24,7 +25,7 @@ _COMMON = 16
 
 
 def _has_gaps(frames: Tensor) -> bool:
-    return bool(frames.detach().sum().isnan())
+    return not holds(~frames.detach().sum().isnan())
 
 
 def _pieces(size: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -32,11 +33,19 @@ def _pieces(size: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     return zip(*(tensor.split(max(1, _PIECE // size)) for tensor in tensors), strict=True)
 
 
+def _no_scores(frames: Tensor, means: Tensor, _: Tensor) -> Tensor:
+    return frames.new_empty(frames.shape[0], means.shape[0])
+
+
+@opaque(_no_scores)
 def diagonal_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor:
     """``[N, G]`` log-densities, for ``means`` and ``log_scales`` of shape ``[G, D]``."""
     centre = means.detach().median(0).values
     offsets, precisions = means - centre, (-2 * log_scales).exp()
     squares = offsets.square() * precisions
+    is_sharp = squares.sum(1) * torch.finfo(means.dtype).eps > _MOST_ERROR
+    if not (is_plain(frames) or holds(~is_sharp)):
+        return _direct_scores(frames, means, log_scales)
     constants = -0.5 * squares - log_scales - _LOG_ROOT_TWO_PI
     centred = (frames - centre).T
     if _has_gaps(frames):
@@ -46,9 +55,10 @@ def diagonal_scores(frames: Tensor, means: Tensor, log_scales: Tensor) -> Tensor
         scores = constants.sum(1, keepdim=True)
     # Frames lie last in memory, where a mixture's sum over a few components is vectorised.
     scores = torch.addmm(scores, offsets * precisions, centred)
+    if not is_plain(frames):
+        return scores.addmm(precisions, centred * centred, alpha=-0.5).T
     scores.addmm_(precisions, centred * centred, alpha=-0.5)
-    sharp = (squares.sum(1) * torch.finfo(means.dtype).eps > _MOST_ERROR).nonzero()[:, 0]
-    if len(sharp):
+    if is_readable(is_sharp) and len(sharp := is_sharp.nonzero()[:, 0]):
         pieces = _pieces(len(sharp) * means.shape[1], frames)
         direct = [_direct_scores(piece, means[sharp], log_scales[sharp]) for (piece,) in pieces]
         scores.index_copy_(0, sharp, torch.cat(direct).T)
@@ -101,6 +111,9 @@ def _by_pattern(frames: Tensor, size: int) -> Iterator[tuple[Tensor, Tensor]]:
     A common pattern of gaps comes as one row. Rare ones come together, a frame to a row.
     """
     observed = ~frames.isnan()
+    if not is_readable(observed):
+        yield torch.arange(len(frames), device=frames.device)[:, None], observed
+        return
     patterns, which, counts = observed.unique(dim=0, return_inverse=True, return_counts=True)
     order, ends = which.argsort(stable=True), counts.cumsum(0).tolist()
     for pattern in (counts >= _COMMON).nonzero()[:, 0].tolist():
@@ -123,6 +136,7 @@ def _errors(frames: Tensor, index: Tensor, observed: Tensor, means: Tensor) -> T
     return (frames[index][:, None] - means[:, None]).masked_fill(~observed[:, None, None], 0.0)
 
 
+@opaque(_no_scores)
 def full_scores(frames: Tensor, means: Tensor, factors: Tensor) -> Tensor:
     """``[N, G]`` log-densities, for Cholesky ``factors``, ``[G, D, D]`` or ``[1, D, D]``."""
     if _has_gaps(frames):
@@ -191,6 +205,7 @@ def diagonal_error_scores(errors: Tensor, log_scales: Tensor) -> Tensor:
     return -0.5 * squares.T - observed[0] @ (log_scales + _LOG_ROOT_TWO_PI).T
 
 
+@opaque(lambda errors, _: errors.new_empty(errors.shape[1], errors.shape[0]))
 def full_error_scores(errors: Tensor, factors: Tensor) -> Tensor:
     """The same for Cholesky ``factors``, ``[G, D, D]`` or ``[1, D, D]``."""
     if _has_gaps(errors[0]):

@@ -11,6 +11,7 @@ from torchseq._core.mixing import mixed_moments
 from torchseq._core.parts import Statistics, parameter_dtype
 from torchseq._core.sampling import draw_categories
 from torchseq._core.tables import given_or_random
+from torchseq._core.tracing import holds, is_readable
 from torchseq.emissions.covariances import Covariance
 from torchseq.emissions.framewise import blend, with_neighbours
 from torchseq.emissions.gaussian import GaussianGroup
@@ -96,6 +97,10 @@ class TiedMixture(GaussianGroup):
     def _score(self, frames: Tensor) -> Tensor:
         densities, _, totals, risky = self._mix(frames)
         scores = totals.log() + densities.detach().amax(1, keepdim=True)
+        if holds(~risky):
+            return scores
+        if not is_readable(risky):
+            return logsumexp(densities[:, None] + self.table.wide(), 2)
         return scores.index_put((risky,), logsumexp(densities[risky, None] + self.table.wide(), 2))
 
     def _statistics(self, frames: Tensor, weights: Tensor) -> Statistics:

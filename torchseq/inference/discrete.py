@@ -12,12 +12,13 @@ from torch import Tensor
 from torchseq._core.checks import check_count, is_integer
 from torchseq._core.padding import take_frames, zero_padding
 from torchseq._core.parts import widen
+from torchseq._core.tracing import holds
 from torchseq.inference import nbest
 from torchseq.inference.extension import extend_frames, refuse_steps
 from torchseq.inference.labels import check_states, read_labels
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import Marginals, Paths
-from torchseq.kernels.backends import Backend, choose_backend
+from torchseq.kernels.backends import Backend, Problem, choose_backend
 from torchseq.kernels.hmm.chain import Chain
 from torchseq.kernels.random import draw_seeds
 from torchseq.kernels.sweep import autograd as sweeps
@@ -31,12 +32,16 @@ class DiscretePosterior(Posterior):
     _path_advice = ""
     """Ends the error about paths of the wrong shape, if ``log_prob`` takes another form too."""
 
-    def __init__(self, chain: Chain, frames: int, backend: Backend, validate: bool) -> None:
+    def __init__(
+        self, family: str, chain: Chain, frames: int, backend: Backend, validate: bool
+    ) -> None:
         self._chain, self._frames, self._validate = chain, frames, validate
         self.lengths, self._num_states = chain.lengths, chain.emission.shape[2]
         self._stepwise: list[str] = []
         """The names of the scores, other than the emissions, that are given for each step."""
-        self.backend = choose_backend(backend, chain.emission.device)
+        like, (batch, _, states) = chain.emission, chain.emission.shape
+        problem = Problem(family, batch, frames, states, like.dtype, like.device)
+        self.backend = choose_backend(backend, problem)
         self._cache: tuple[Any, Any] | None = None
 
     @abstractmethod
@@ -252,7 +257,7 @@ class DiscretePosterior(Posterior):
         with torch.no_grad():
             low, high = self.lengths, longer.lengths
             ended = longer._total(None) == -math.inf
-            if not ended.is_meta and ended.any():  # Find how far each row can go on.
+            if not holds(~ended):  # Find how far each row can go on.
                 for _ in range(horizon.bit_length()):
                     middle = (low + high + 1) // 2
                     fits = longer._with(lengths=middle)._total(None) > -math.inf
@@ -300,7 +305,7 @@ class DiscretePosterior(Posterior):
     def _as_paths(self, states: Tensor, possible: Tensor) -> Tensor:
         """``[S, B, T]``: checked ``states`` that can index the chain, padding included."""
         live, size = self._chain.live(), self._num_states
-        shape = (len(live), self._frames)
+        shape = (live.shape[0], self._frames)
         if not is_integer(states) or states.dim() > 3 or states.shape[-2:] != shape:
             raise ValueError(
                 f"states must be integers of shape {list(shape)} or [samples, {shape[0]}, "
@@ -321,7 +326,7 @@ class DiscretePosterior(Posterior):
         return frames if self._frames else frames[:, :0]
 
     def _seeds(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
-        shape = (check_count("num_samples", num_samples, 0), len(self.lengths))
+        shape = (check_count("num_samples", num_samples, 0), self.lengths.shape[0])
         return draw_seeds(shape, self.lengths.device, generator)
 
     def _checked(self, totals: Tensor) -> Tensor:
@@ -332,9 +337,11 @@ class DiscretePosterior(Posterior):
     def _cached(self, forward: Any, chain: Any, *sources: Tensor) -> Any:
         """``forward(chain)``, which is kept while the chain and its other ``sources`` are."""
         # An optimiser may have changed the scores in place, and autograd cannot save tensors
-        # that were made in inference mode.
-        versions = [0 if s.is_inference() else s._version for s in (*self._chain, *sources)]
-        key = (versions, torch.is_inference_mode_enabled())
+        # that were made in inference mode. Neither can be traced.
+        key = None
+        if not torch.compiler.is_compiling():
+            versions = [0 if s.is_inference() else s._version for s in (*self._chain, *sources)]
+            key = (versions, torch.is_inference_mode_enabled())
         if self._cache is None or self._cache[0] != key:
             messages = forward(detached(chain))
             self._checked(messages.log_likelihood)
@@ -344,4 +351,4 @@ class DiscretePosterior(Posterior):
 
 def detached(chain: Any) -> Any:
     """A named tuple of tensors, cut from their graphs."""
-    return chain._make(part if part is None else part.detach() for part in chain)
+    return type(chain)(*[part if part is None else part.detach() for part in chain])

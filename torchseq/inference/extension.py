@@ -10,7 +10,7 @@ from torchseq._core.padding import live_frames, zero_padding
 def extend_frames(scores: Tensor, lengths: Tensor, frames: int) -> Tensor:
     """``[B, frames, ...]``: ``scores``, and 0 from each row's end."""
     more = (0, 0) * (scores.dim() - 2) + (0, frames - scores.shape[1])
-    return pad(zero_padding(scores.expand(len(lengths), *scores.shape[1:]), lengths), more)
+    return pad(zero_padding(scores.expand(lengths.shape[0], *scores.shape[1:]), lengths), more)
 
 
 def extend_segments(scores: Tensor, lengths: Tensor, frames: int) -> Tensor:

@@ -57,7 +57,7 @@ class HMMPosterior(DiscretePosterior):
         if log_final is not None:
             scores["log_final"] = log_final
         chain = as_chain(scores, lengths, validate)
-        super().__init__(chain, log_emission.shape[1], backend, validate)
+        super().__init__("hmm", chain, log_emission.shape[1], backend, validate)
         self._transition_shape = log_transition.shape
         self._stepwise = ["log_transition"] * (log_transition.dim() == 4)
 
@@ -125,12 +125,12 @@ class HMMPosterior(DiscretePosterior):
         return reference.path_score(self._chain, paths)
 
     def _usage(self) -> list[tuple[Tensor, Tensor]]:
-        transition = self._chain.transition.expand(len(self.lengths), -1, -1, -1)
+        transition = self._chain.transition.expand(self.lengths.shape[0], -1, -1, -1)
         counts = self._with(transition=transition)._marginals(COUNTS_LIKE_TRANSITION)
         return list(zip((self._chain.emission, transition), counts, strict=True))
 
     def _explain_nan(self, totals: Tensor) -> None:
-        explain_nan(self._chain, totals)
+        explain_nan(totals, self._chain)
 
     def _messages(self) -> Messages:
         return self._cached(autograd.BACKENDS[self.backend].forward, self._chain)
@@ -141,4 +141,4 @@ class HMMPosterior(DiscretePosterior):
         return autograd.log_likelihood(self._chain, messages, self.backend, dtype)
 
     def _marginals(self, counts: int) -> tuple[Tensor, Tensor]:
-        return autograd.marginals(self._chain, self._messages(), self.backend, counts)
+        return autograd.marginals(self._chain, self._messages(), self.backend, counts, None)

@@ -13,9 +13,8 @@ from torchseq.inference.discrete import DiscretePosterior, detached
 from torchseq.inference.extension import extend_segments
 from torchseq.inference.labels import read_labels
 from torchseq.inference.results import Boundaries, Marginals, Paths, SegmentCounts, Segments
-from torchseq.inference.scores import explain_nan
 from torchseq.inference.segments import ages, to_frames, to_segments
-from torchseq.inference.stays import Stays, as_stays
+from torchseq.inference.stays import Stays, as_stays, explain_nan
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.hsmm import autograd
 from torchseq.kernels.hsmm.chain import Flows, Messages, SemiChain, Wanted
@@ -84,7 +83,7 @@ class HSMMPosterior(DiscretePosterior):
         if log_final is not None:
             scores["log_final"] = log_final
         chain, self._stays = as_stays(scores, log_duration, lengths, validate)
-        super().__init__(chain, log_emission.shape[1], backend, validate)
+        super().__init__("hsmm", chain, log_emission.shape[1], backend, validate)
         self._censored = right_censored
         self._shapes = log_transition.shape, log_duration.shape
         self._ages: Tensor | None = None
@@ -133,7 +132,9 @@ class HSMMPosterior(DiscretePosterior):
         chain, messages = self._forward()
         batch, frames, _ = chain.emission.shape
         each_step = chain._replace(transition=chain.transition.expand(batch, frames - 1, -1, -1))
-        flows = autograd.marginals(each_step, messages, self.backend, Wanted(True, edges=True))
+        flows = autograd.marginals(
+            each_step, messages, self.backend, Wanted(True, edges=True), None
+        )
         return flows.transition + (flows.emission - flows.edges[:, :, 0])[:, 1:].diag_embed()
 
     def expected_counts(self) -> SegmentCounts:
@@ -208,10 +209,10 @@ class HSMMPosterior(DiscretePosterior):
 
     def _flows(self, wanted: Wanted) -> tuple[Flows, Tensor]:
         both = self._forward()
-        return autograd.marginals(*both, self.backend, wanted), self._likelihood(*both)
+        return autograd.marginals(*both, self.backend, wanted, None), self._likelihood(*both)
 
     def _usage(self) -> list[tuple[Tensor, Tensor]]:
-        chain, batch = self._semi_chain(), len(self.lengths)
+        chain, batch = self._semi_chain(), self.lengths.shape[0]
         tables = {
             name: table.expand(batch, -1, -1, -1)
             for name in ("transition", "duration", "closing")
@@ -219,7 +220,7 @@ class HSMMPosterior(DiscretePosterior):
         }
         chain = chain._replace(**tables)
         messages = autograd.BACKENDS[self.backend].forward(detached(chain))
-        flows = autograd.marginals(chain, messages, self.backend, Wanted(True, True))
+        flows = autograd.marginals(chain, messages, self.backend, Wanted(True, True), None)
         return [(getattr(chain, name), getattr(flows, name)) for name in ("emission", *tables)]
 
     def _sources(self) -> list[Tensor]:
@@ -296,7 +297,7 @@ class HSMMPosterior(DiscretePosterior):
         return autograd.BACKENDS[self.backend].sample(detached(chain), messages, seeds)
 
     def _explain_nan(self, totals: Tensor) -> None:
-        explain_nan(self._chain, totals, self._stays.suspects)
+        explain_nan(totals, self._chain, self._stays)
 
     def _given(self, name: str, labels: Any) -> Self:
         if isinstance(labels, Segments):

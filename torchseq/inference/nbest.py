@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchseq._core.tracing import holds
+
 
 @torch.no_grad()
 def search(posterior: Any, count: int) -> tuple[Tensor, Tensor]:
@@ -23,25 +25,27 @@ def search(posterior: Any, count: int) -> tuple[Tensor, Tensor]:
     paths[0], scores[0] = first
     # Split j is about the entry ``places[:, j]`` of ``[T, K]``. A group's sign for it is 1 if its
     # paths pass through there, -1 if they avoid it, and otherwise 0.
-    places, signs = rows.new_zeros(batch, count), rows.new_zeros(count, batch, count).char()
-    rivals, rival_places = scores.new_full(scores.shape, -math.inf), rows.new_zeros(count, batch)
+    zeros = first.states.new_zeros  # Under ``vmap`` these are batched as the results are.
+    places, signs = zeros(batch, count), zeros(count, batch, count).char()
+    rivals, rival_places = scores.new_full(scores.shape, -math.inf), zeros(count, batch)
 
     def members(group: Tensor) -> Any:
         own = signs[group, rows].long()
-        marks = rows.new_zeros(batch, frames * size).scatter_add_(1, places, own)
-        pins = rows.new_zeros(batch, frames).scatter_add_(1, places // size, own.clamp(min=0))
+        marks = zeros(batch, frames * size).scatter_add_(1, places, own)
+        pins = zeros(batch, frames).scatter_add_(1, places // size, own.clamp(min=0))
         return posterior._within(marks.view(batch, frames, size) >= pins[..., None])
 
     def find_rival(group: Tensor, within: Any) -> None:
         through = within._max_marginals()
-        through.scatter_(2, paths[group, rows].clamp(min=0)[..., None], -math.inf)
+        through = through.scatter(2, paths[group, rows].clamp(min=0)[..., None], -math.inf)
         rivals[group, rows], rival_places[group, rows] = through.flatten(1).max(1)
 
     if frames and count > 1:
         find_rival(torch.zeros_like(rows), posterior)
     for rank in range(1, count):
         best, old = rivals.max(0)
-        if not (found := best > -math.inf).any():
+        found = best > -math.inf
+        if holds(~found):
             break
         new, places[:, rank] = torch.full_like(rows, rank), rival_places[old, rows]
         signs[rank] = signs[old, rows]

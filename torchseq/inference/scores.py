@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import as_lengths, check_tensor
+from torchseq._core.checks import as_lengths, check_tensor, is_among
 from torchseq._core.errors import SequenceError
+from torchseq._core.tracing import value_check
 from torchseq.kernels.hmm.chain import Chain
 
 
 def check_sharing(name: str, scores: Tensor, forms: list[tuple[int, ...]]) -> None:
     """Each form but the first starts with the batch size, which may also be 1."""
     shape = tuple(scores.shape)
-    if shape not in forms and not any(shape == (1, *form[1:]) for form in forms[1:]):
+    if not is_among(shape, [*forms, *((1, *form[1:]) for form in forms[1:])]):
         listed = " or ".join(str(list(form)) for form in forms)
         raise ValueError(f"{name} must have shape {listed}, got {list(shape)}.")
 
@@ -76,14 +77,15 @@ def as_chain(scores: dict[str, Tensor], lengths: Any, validate: bool) -> Chain:
     )
 
 
-def explain_nan(
-    chain: Chain, totals: Tensor, more: Callable[[int], dict[str, Tensor]] | None = None
-) -> None:
-    """If any of ``totals``, ``[B]``, is NaN, raise about the score that made it so.
+@value_check
+def explain_nan(totals: Tensor, chain: Chain) -> None:
+    """If any of ``totals``, ``[B]``, is NaN, raise about the score that made it so."""
+    blame_score(totals, chain, lambda row: {})
 
-    ``more`` gives a row's live scores that the chain does not hold.
-    """
-    if totals.device.type == "meta" or not totals.isnan().any():
+
+def blame_score(totals: Tensor, chain: Chain, more: Callable[[int], dict[str, Tensor]]) -> None:
+    """As ``explain_nan``. ``more`` gives a row's live scores that the chain does not hold."""
+    if not totals.isnan().any():
         return
     row = int(totals.isnan().nonzero()[0])
     length = int(chain.lengths[row])
@@ -99,7 +101,7 @@ def explain_nan(
         **steps,
         "log_emission": emission[:length],
         "log_final": final,
-        **(more(row) if more else {}),
+        **more(row),
     }
     for name, scores in suspects.items():
         bad = ~(scores < math.inf)

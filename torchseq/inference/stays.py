@@ -7,7 +7,8 @@ from torch.nn.functional import pad
 
 from torchseq._core.padding import live_frames, live_segments
 from torchseq._core.parts import widen
-from torchseq.inference.scores import as_chain, check_sharing, common_dtype
+from torchseq._core.tracing import value_check
+from torchseq.inference.scores import as_chain, blame_score, check_sharing, common_dtype
 from torchseq.kernels.hmm.chain import Chain
 from torchseq.kernels.hsmm.survival import log_survival
 
@@ -62,6 +63,12 @@ class Stays(NamedTuple):
             live = live_segments(self.lengths[row, None], *self.segments.shape[1:3])[0]
             found["log_emission"] = self.segments[row].masked_fill(~live[..., None], 0.0)
         return found
+
+
+@value_check
+def explain_nan(totals: Tensor, chain: Chain, stays: Stays) -> None:
+    """If any of ``totals``, ``[B]``, is NaN, raise about the score that made it so."""
+    blame_score(totals, chain, stays.suspects)
 
 
 def _at_most(table: Tensor, longest: int) -> Tensor:

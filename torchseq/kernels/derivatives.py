@@ -17,8 +17,6 @@ class Function(torch.autograd.Function):
     @classmethod
     def run(cls, *arguments: Any) -> Any:
         """Like ``apply``, less the bookkeeping that would take as long as a small kernel."""
-        if torch.compiler.is_compiling():  # Dynamo cannot trace this, but can call it as it is.
-            return torch.compiler.disable(cls.apply)(*arguments)
         if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
             return cls.apply(*arguments)
         tracked = (argument.requires_grad for argument in arguments if isinstance(argument, Tensor))
@@ -27,16 +25,6 @@ class Function(torch.autograd.Function):
         # What a finished ``torch.func.vjp`` saved is still wrapped, which would cut the graph.
         arguments = unwrap_dead_wrappers(arguments)
         return super(torch.autograd.Function, cls).apply(*arguments)  # type: ignore[misc]
-
-
-def is_plain(tensor: Tensor) -> bool:
-    """Whether code may branch on the values: nothing traces, batches or transforms them."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._functorch.is_legacy_batchedtensor(tensor)
-        or type(tensor) is not Tensor
-    )
 
 
 class _Equal(Function):

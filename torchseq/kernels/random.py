@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchseq._core.sampling import source_device
+from torchseq._core.sampling import from_source, source_device
 from torchseq.kernels.logspace import wide_dtype
 
 
@@ -12,7 +12,7 @@ def draw_seeds(
 ) -> Tensor:
     """One seed for each stream of numbers, on ``device`` wherever the generator lives."""
     source = source_device(device, generator)
-    return torch.randint(2**63 - 1, shape, generator=generator, device=source).to(device)
+    return torch.randint(2**63 - 1, shape, device=source, **from_source(generator)).to(device)
 
 
 def _mix(bits: Tensor, shift: int) -> Tensor:

@@ -34,7 +34,7 @@ class Context(NamedTuple):
     def extended(self, horizon: int, future_inputs: Any, validate: bool) -> "Context":
         """The batch with ``horizon`` more frames after each row's end: NaN, or integer 0."""
         assert self.x is not None
-        shape = (len(self.x), check_count("horizon", horizon, 0), *self.x.shape[2:])
+        shape = (self.x.shape[0], check_count("horizon", horizon, 0), *self.x.shape[2:])
         blank = self.x.new_full(shape, torch.nan if self.x.is_floating_point() else 0)
         inputs = None
         if (self.inputs is None) != (future_inputs is None):
@@ -65,7 +65,8 @@ class Context(NamedTuple):
 
     def run(self, name: str, network: nn.Module) -> Any:
         """Call ``network`` with what it names, and first with ``x`` unless it begins with that."""
-        names, offered = arguments_of(network), dict[str, Any](lengths=self.lengths)
+        names = arguments_of(network)
+        offered: dict[str, Any] = {"lengths": self.lengths}
         takes_x = reads_observations(network)
         if self.x is None and (takes_x or "observed" in names):
             raise TypeError(
@@ -83,7 +84,7 @@ class Context(NamedTuple):
 
 def as_inputs(inputs: Any, size: int, lengths: Tensor, frames: int, validate: bool) -> Tensor:
     """Checked inputs of ``size`` components, or with 0 of any shape, whose padding is 0."""
-    inputs, rows = as_tensor("inputs", inputs), [len(lengths), frames]
+    inputs, rows = as_tensor("inputs", inputs), [lengths.shape[0], frames]
     if size == 1 and inputs.dim() == 2:
         inputs = inputs[..., None]
     if list(inputs.shape[:2]) != rows or (size and inputs.shape[2:] != (size,)):

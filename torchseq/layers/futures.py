@@ -32,7 +32,9 @@ class DiscreteFuture:
                     _refuse_horizon(name, getattr(layer, name))
                 scores[name] = layer._score(name, longer, scores)
         blank = scores["emission"].new_zeros(())
-        scores["emission"] = blank.expand(len(longer.lengths), longer.frames, layer._emission_size)
+        scores["emission"] = blank.expand(
+            longer.lengths.shape[0], longer.frames, layer._emission_size
+        )
         self._chain = self._observed._reaching(horizon, layer._posterior(scores, longer.lengths))
 
     def forecast(self) -> Marginals:

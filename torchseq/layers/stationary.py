@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchseq._core.parts import widen
 from torchseq._core.tables import ProbabilityTable
+from torchseq._core.tracing import holds, opaque
 from torchseq.kernels.logspace import softmax
 
 _MOST_SQUARINGS = 80
@@ -23,6 +24,7 @@ class Stationary(nn.Module):
         )
 
 
+@opaque(lambda matrix: widen(matrix.new_empty(matrix.shape[:-1])))
 def settle(log_transition: Tensor) -> Tensor:
     """``[..., K]``: the long-run share of each state, from an even start, in float64.
 
@@ -35,7 +37,7 @@ def settle(log_transition: Tensor) -> Tensor:
     for _ in range(_MOST_SQUARINGS):
         before, matrix = matrix, matrix @ matrix
         matrix = matrix.masked_fill(matrix < 1e-150, 0.0) / matrix.sum(-1, keepdim=True)
-        if matrix.is_meta or torch.allclose(matrix, before, rtol=1e-12, atol=0.0):
+        if matrix.is_meta or holds((matrix - before).abs() <= 1e-12 * before):
             break
     return matrix.mean(-2)
 

@@ -227,10 +227,11 @@ def _segment_scores(initial: Tensor, transition: Tensor, frames: Tensor, longest
     (batch, length, _), (states, substates) = frames.shape, initial.shape
     # With substates first and time last, each operation runs along whole rows of memory.
     emitted = frames.view(batch, length, states, substates).permute(3, 2, 0, 1)
-    emitted = pad(emitted, (0, min(longest, length))).contiguous()
+    reach = longest if torch.compiler.is_compiling() else min(longest, length)
+    emitted = pad(emitted, (0, reach)).contiguous()
     moves, belief = transition.permute(1, 2, 0)[..., None, None], initial.T[..., None, None]
     total, found = widen(frames.new_zeros(())), []
-    for age in range(max(1, min(longest, length))):
+    for age in range(max(1, reach)):
         if age:
             belief = logsumexp(belief[:, None] + moves, 0)
         belief = belief + emitted[..., age : age + length]

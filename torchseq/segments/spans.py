@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchseq._core.calling import call, prepare_input
 from torchseq._core.checks import as_batch, check_count, refuse
 from torchseq._core.padding import zero_padding
+from torchseq._core.tracing import is_plain
 
 
 class SpanScorer(nn.Module):
@@ -50,7 +51,9 @@ class SpanScorer(nn.Module):
         The scores of spans that reach past a row's end mean nothing.
         """
         x, lengths = as_batch(x, lengths, validate)
-        longest = min(check_count("max_duration", max_duration), max(x.shape[1], 1))
+        longest = check_count("max_duration", max_duration)
+        if not torch.compiler.is_compiling():
+            longest = min(longest, max(x.shape[1], 1))
         encoded = self._encode(x, lengths)
         if validate and x.is_floating_point():
             # An encoder may fill a gap in, or spread it over frames that are not to blame.
@@ -81,4 +84,8 @@ class SpanScorer(nn.Module):
 
 def _spans(values: Tensor, longest: int) -> Tensor:
     """``[B, T, D, C]``: ``values``, ``[B, T, C]``, at frame t + d, and 0 past the last."""
+    if not is_plain(values):  # The gradient of ``unfold`` has no rule for ``vmap``.
+        ahead = torch.arange(longest, device=values.device)
+        times = torch.arange(values.shape[1], device=values.device)[:, None] + ahead
+        return pad(values, (0, 0, 0, longest))[:, times]
     return pad(values, (0, 0, 0, longest)).unfold(1, longest, 1)[:, :-1].mT

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchseq._core.calling import call, offer_inputs, prepare_input
-from torchseq._core.checks import as_batch, check_count, refuse
+from torchseq._core.checks import as_batch, check_count, is_among, refuse
 from torchseq._core.padding import zero_padding
 from torchseq._core.parts import Part, parameter_dtype, working_dtype
 from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_table
@@ -58,9 +58,9 @@ class Driven(Part):
 
     def _tilt(self, logits: Any, lengths: Tensor, frames: int, arcs: Tensor | None) -> Tensor:
         """``[B, T, K, K]``, from what the network returned."""
-        size, lead = self.num_states, [len(lengths), frames]
+        size, lead = self.num_states, [lengths.shape[0], frames]
         forms = [[*lead, size, size], [*lead, size * size], [*lead, size]]
-        if not isinstance(logits, Tensor) or list(logits.shape) not in forms:
+        if not isinstance(logits, Tensor) or not is_among(logits.shape, forms):
             found = (
                 list(logits.shape) if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
             )
@@ -69,7 +69,7 @@ class Driven(Part):
                 f"{forms[2]}, got {found}."
             )
         logits = zero_padding(logits, lengths).to(working_dtype(logits))
-        rows = 1 if list(logits.shape) == forms[2] else size
+        rows = 1 if is_among(logits.shape, forms[2:]) else size
         scores = logits.reshape(*lead, rows, size) + self.table()
         scores = scores if arcs is None else scores.masked_fill(~arcs, -math.inf)
         return scores - finite_or_zero(logsumexp(scores, 3))[..., None]

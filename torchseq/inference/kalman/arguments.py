@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchseq._core.padding import live_frames
 from torchseq._core.parts import widen
+from torchseq._core.tracing import holds
 from torchseq.inference.extension import extend_frames, refuse_steps
 from torchseq.inference.scores import check_sharing
-from torchseq.kernels.kalman.model import Model, holds
+from torchseq.kernels.kalman.model import Model
 
 Arguments = dict[str, Tensor]
 """By the names of ``KalmanPosterior``'s arguments. The observations or information come first."""

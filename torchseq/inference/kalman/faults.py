@@ -2,10 +2,10 @@
 
 import bisect
 
-import torch
 from torch import Tensor
 
 from torchseq._core.errors import SequenceError
+from torchseq._core.tracing import value_check
 from torchseq.inference.kalman.arguments import AXES, Arguments, as_model, laid_out
 from torchseq.kernels.kalman import autograd
 from torchseq.kernels.kalman.factors import decompose
@@ -15,15 +15,30 @@ _SQUARE = ("precision", "cov")
 
 def first_row(bad: Tensor) -> int | None:
     """The first row of ``bad``, ``[B, ...]``, that holds a True."""
-    return int(bad.nonzero()[0, 0]) if not bad.is_meta and bad.any() else None
+    return int(bad.nonzero()[0, 0]) if bad.any() else None
 
 
-@torch.no_grad()
+@value_check
+def require(good: Tensor, message: str) -> None:
+    """Raise ``message`` about the first ``{place}`` at which ``good``, ``[B, T]``, fails."""
+    if (row := first_row(~good)) is not None:
+        place = f"frame {int((~good[row]).nonzero()[0])} of row {row} of the batch"
+        raise SequenceError(message.format(place=place), row)
+
+
 def explain_nan(arguments: Arguments, lengths: Tensor, backend: str, totals: Tensor) -> None:
     """If any of ``totals``, ``[B]``, is not finite, raise about what made it so."""
+    _explain(totals, " ".join(arguments), list(arguments.values()), lengths, backend)
+
+
+@value_check
+def _explain(
+    totals: Tensor, names: str, tensors: list[Tensor], lengths: Tensor, backend: str
+) -> None:
     row = first_row(~totals.isfinite())
     if row is None:
         return
+    arguments = {name: part.detach() for name, part in zip(names.split(), tensors, strict=True)}
     own = {name: laid_out(name, tensor) for name, tensor in arguments.items()}
     own = {name: tensor[row % len(tensor), None] for name, tensor in own.items()}
     length = int(lengths[row])

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchseq._core.padding import live_frames
+from torchseq._core.tracing import holds, opaque
 from torchseq.kernels.kalman import autograd
 from torchseq.kernels.kalman.factors import NEGLIGIBLE, decompose, invert
 from torchseq.kernels.kalman.implicit import as_evidence
-from torchseq.kernels.kalman.model import COV, Model, apply, holds, identity, symmetric, tidy
+from torchseq.kernels.kalman.model import COV, Model, apply, identity, symmetric, tidy
 
 Belief = tuple[Tensor, Tensor]
 
@@ -55,7 +56,7 @@ def backward(model: Model, backend: str) -> Belief:
     of the covariance, each frame's evidence that of Q, and Q that of the evidence.
     """
     h, precision = model.observations.flip(1), model.emission_noise.flip(1)
-    none = torch.zeros_like(precision[:, :1]).expand(len(h), -1, -1, -1)
+    none = torch.zeros_like(precision[:, :1]).expand(h.shape[0], -1, -1, -1)
     if h.shape[1] == 1:
         return none, torch.zeros_like(h)
     back = model.transition_matrix.flip(1).mT
@@ -77,6 +78,12 @@ def backward(model: Model, backend: str) -> Belief:
     )
 
 
+def _no_belief(model: Model, *unused: object) -> Belief:
+    (batch, frames, _, size), new = model.sizes(), model.observations.new_empty
+    return new(batch, frames, size, size), new(batch, frames, size)
+
+
+@opaque(_no_belief)
 def forward(model: Model, lengths: Tensor, prior: Tensor, backend: str) -> Belief:
     """Each state given the frames up to it, from a ``prior`` precision that may be singular.
 

@@ -15,9 +15,10 @@ from torchseq.inference.kalman.solver import Solver
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import Gaussians, Information, Paths
 from torchseq.inference.scores import common_dtype
-from torchseq.kernels.backends import Backend, choose_backend
+from torchseq.kernels.backends import Backend, Problem, choose_backend
 from torchseq.kernels.kalman.factors import round_definite
 from torchseq.kernels.kalman.model import COV, CROSS, MEAN
+from torchseq.kernels.logspace import wide_dtype
 
 
 class KalmanPosterior(Posterior):
@@ -154,8 +155,10 @@ class KalmanPosterior(Posterior):
         name, data = next(iter(required.items()))
         dtype = common_dtype(arguments, name)
         check_shapes(arguments)
-        self.lengths = as_lengths(lengths, len(data), data.shape[1], data.device, validate)
-        self.backend = choose_backend(backend, data.device)
+        self.lengths = as_lengths(lengths, data.shape[0], data.shape[1], data.device, validate)
+        sizes = data.shape[0], data.shape[1], arguments["initial_mean"].shape[-1]
+        problem = Problem("kalman", *sizes, wide_dtype(data.device), data.device)
+        self.backend = choose_backend(backend, problem)
         self._solver = Solver(arguments, self.lengths, self.backend, validate, dtype)
         self._frames = data.shape[1]
 
@@ -223,7 +226,11 @@ class KalmanPosterior(Posterior):
             ``[B]``, or ``[S, B]``.
         """
         states = widen(as_tensor("states", states).to(self.lengths.device))
-        shape = [len(self.lengths), self._frames, self._solver.arguments["initial_mean"].shape[-1]]
+        shape = [
+            self.lengths.shape[0],
+            self._frames,
+            self._solver.arguments["initial_mean"].shape[-1],
+        ]
         if states.dim() > 4 or list(states.shape[-3:]) != shape:
             raise ValueError(
                 f"states must have shape {shape}, or that after a dimension of samples, got "

@@ -5,11 +5,10 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchseq._core.errors import SequenceError
 from torchseq._core.padding import live_frames, take_frames
 from torchseq.inference.kalman import densities, flat, information
 from torchseq.inference.kalman.arguments import Arguments, as_model, laid_out
-from torchseq.inference.kalman.faults import explain_nan, first_row
+from torchseq.inference.kalman.faults import explain_nan, require
 from torchseq.kernels.kalman import autograd
 from torchseq.kernels.kalman.implicit import as_evidence
 from torchseq.kernels.kalman.model import COV, MEAN, Model, tidy
@@ -46,9 +45,8 @@ class Solver:
 
     def require(self, good: Tensor, message: str) -> None:
         """Raise ``message`` about the first place at which ``good``, ``[B, T]``, fails."""
-        if self.validate and (row := first_row(~good)) is not None:
-            place = f"frame {int((~good[row]).nonzero()[0])} of row {row} of the batch"
-            raise SequenceError(message.format(place=place), row)
+        if self.validate:
+            require(good, message)
 
     def noisy_model(self) -> Model:
         """The model, once it is known to be valid and to have an information form."""

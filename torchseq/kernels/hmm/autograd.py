@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchseq._core.tracing import opaque
 from torchseq.kernels.derivatives import Function, evaluate
 from torchseq.kernels.hmm import ops, reference
 from torchseq.kernels.hmm.chain import (
@@ -23,8 +24,8 @@ from torchseq.kernels.hmm.chain import (
     Chain,
     Messages,
 )
+from torchseq.kernels.hmm.ops import BACKENDS
 
-BACKENDS: dict[str, Any] = {"torch": reference, "numba": ops}
 _SCORES = 4  # A chain's leading fields that have gradients.
 
 
@@ -213,18 +214,25 @@ class _Filtered(Function):
         return initial, found if counts != NO_COUNTS else None, frames, *[None] * 7
 
 
+@opaque(lambda chain, messages, backend, dtype: torch.empty_like(chain.lengths, dtype=dtype))
 def log_likelihood(chain: Chain, messages: Messages, backend: str, dtype: torch.dtype) -> Tensor:
     """``[B]``, in ``dtype``."""
     return _LogLikelihood.run(*chain, *messages, dtype, backend)
 
 
+@opaque(
+    lambda chain, messages, backend, counts, _: ops.backward(
+        backend, chain, messages, None, None, counts
+    )
+)
 def marginals(
-    chain: Chain, messages: Messages, backend: str, counts: int, weight: Tensor | None = None
+    chain: Chain, messages: Messages, backend: str, counts: int, weight: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Each row's posterior ``[B, T, K]`` and transition counts, times its ``weight``."""
     return _Marginals.run(*chain, *messages, weight, backend, counts)
 
 
+@opaque(lambda chain, messages, backend: ops.filtered(backend, chain, messages))
 def filtered(chain: Chain, messages: Messages, backend: str) -> Tensor:
     """``[B, T, K]``."""
     return _Filtered.run(*chain, *messages, backend)
@@ -255,6 +263,7 @@ class _PathScore(Function):
         return *pull(weight), None, None, None
 
 
+@opaque(lambda chain, states, score: chain.emission.new_empty(score.shape))
 def path_score(chain: Chain, states: Tensor, score: Tensor) -> Tensor:
     """``score``, ``[B]``, which a kernel found for ``states``, with the gradient of that path."""
     return _PathScore.run(*chain, states, score)

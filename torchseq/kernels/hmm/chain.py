@@ -27,7 +27,7 @@ class Chain(NamedTuple):
 
     def last_frames(self) -> tuple[Tensor, Tensor]:
         """The index of each row's last frame in a tensor ``[B, T, ...]``."""
-        rows = torch.arange(len(self.lengths), device=self.lengths.device)
+        rows = torch.arange(self.lengths.shape[0], device=self.lengths.device)
         return rows, (self.lengths - 1).clamp(0, self.emission.shape[1] - 1)
 
 

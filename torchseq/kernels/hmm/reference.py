@@ -53,11 +53,23 @@ def _recurse(chain: Chain, combine: Callable[[Tensor, int], Tensor]) -> tuple[Te
     return total.masked_fill(total == math.inf, math.nan), stacked
 
 
+def as_messages(log_likelihood: Tensor, values: Tensor) -> Messages:
+    """Messages in the form that this backend reads."""
+    in_log = torch.ones_like(log_likelihood, dtype=torch.uint8)
+    return Messages(log_likelihood, values, values.new_empty(0), in_log)
+
+
 def forward(chain: Chain) -> Messages:
     """Run the alpha recursion."""
-    log_likelihood, values = _recurse(chain, logsumexp)
-    in_log = torch.ones_like(chain.lengths, dtype=torch.uint8)
-    return Messages(log_likelihood, values, values.new_empty(0), in_log)
+    return as_messages(*_recurse(chain, logsumexp))
+
+
+def ending(chain: Chain, values: Tensor, totals: Tensor, weight: Tensor | None) -> Tensor:
+    """``[B, K]``: the posterior of each row's last state, times its weight."""
+    probs = softmax(endings(chain, values), -1)
+    if weight is None:
+        return probs
+    return probs * weight.masked_fill(~(totals > -math.inf) | (chain.lengths <= 0), 0.0)[:, None]
 
 
 def _possible(messages: Messages) -> Tensor:
@@ -70,7 +82,7 @@ def filtered(chain: Chain, messages: Messages) -> Tensor:
     return probs.to(chain.emission.dtype)
 
 
-def _cancel_total(mass: Tensor) -> Tensor:
+def cancel_total(mass: Tensor) -> Tensor:
     """Remove what rounding left of a total of 0, which would reach every earlier frame."""
     size = mass.detach().abs()
     return mass - size * (mass.detach().sum(-1, True) / size.sum(-1, True)).nan_to_num(0.0)
@@ -96,19 +108,15 @@ def backward(
     """
     values, dtype = messages.values, chain.emission.dtype
     shape, frames = counts_shape(chain, counts), values.shape[1]
-    ending = softmax(endings(chain, values), -1)
-    if weight is not None:
-        ending = (
-            ending * weight.masked_fill(~_possible(messages) | (chain.lengths <= 0), 0.0)[:, None]
-        )
-    mass = torch.zeros_like(ending)
+    last = ending(chain, values, messages.log_likelihood, weight)
+    mass = torch.zeros_like(last)
     occupancy: list[Tensor] = []
     flows: list[Tensor] = []
     for frame in reversed(range(frames)):
         if seeds is None:
-            mass = torch.where((chain.lengths == frame + 1)[:, None], ending, mass)
+            mass = torch.where((chain.lengths == frame + 1)[:, None], last, mass)
         else:
-            mass = _cancel_total(mass + seeds[:, frame])
+            mass = cancel_total(mass + seeds[:, frame])
         occupancy.append(mass.to(dtype))
         if frame:
             flow = softmax(arrivals(chain, values[:, frame - 1], frame), 1) * mass[:, None, :]
@@ -183,6 +191,6 @@ def path_score(chain: Chain, states: Tensor, moves: Tensor | None = None) -> Ten
         rows[:, None] % owners, times[:-1] % max(steps, 1), states[..., :-1], states[..., 1:]
     ].masked_fill(~(live[:, 1:] if moves is None else moves), 0.0)
     last = states[:, *chain.last_frames()]
-    first = chain.initial[rows % len(chain.initial), states[..., 0]].to(wide)
-    ends = (first + chain.final[rows % len(chain.final), last]).masked_fill(~live[:, 0], 0.0)
+    first = chain.initial[rows % chain.initial.shape[0], states[..., 0]].to(wide)
+    ends = (first + chain.final[rows % chain.final.shape[0], last]).masked_fill(~live[:, 0], 0.0)
     return emitted.sum(-1, dtype=wide) + moved.sum(-1, dtype=wide) + ends

@@ -10,14 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchseq._core.tracing import opaque
 from torchseq.kernels.derivatives import Function, evaluate
 from torchseq.kernels.hmm.autograd import final_gradient, initial_gradient
 from torchseq.kernels.hsmm import ops, reference
 from torchseq.kernels.hsmm.chain import Flows, Messages, SemiChain, Wanted, flow_shapes
+from torchseq.kernels.hsmm.ops import BACKENDS
 from torchseq.kernels.logspace import softmax
 from torchseq.kernels.operators import regroup
 
-BACKENDS: dict[str, Any] = {"torch": reference, "numba": ops}
 _SAVED = len(SemiChain._fields) + len(Messages._fields)
 
 
@@ -139,6 +140,7 @@ class _Ongoing(_OnChain):
         return *_gradients(chain, flows, needed._replace(final=False)), None, None  # type: ignore[arg-type]
 
 
+@opaque(lambda chain, messages, backend, dtype: torch.empty_like(chain.lengths, dtype=dtype))
 def log_likelihood(
     chain: SemiChain, messages: Messages, backend: str, dtype: torch.dtype
 ) -> Tensor:
@@ -146,13 +148,19 @@ def log_likelihood(
     return _LogLikelihood.run(*chain, *messages, None, backend, dtype)
 
 
+@opaque(
+    lambda chain, messages, backend, wanted, _: ops.backward(
+        backend, chain, messages, None, None, wanted
+    )
+)
 def marginals(
-    chain: SemiChain, messages: Messages, backend: str, wanted: Wanted, weight: Tensor | None = None
+    chain: SemiChain, messages: Messages, backend: str, wanted: Wanted, weight: Tensor | None
 ) -> Flows:
     """How often each score is used, with each row counted ``weight`` times."""
     return Flows(*_Marginals.run(*chain, *messages, weight, backend, wanted))
 
 
+@opaque(lambda chain, *_: chain.emission.new_empty(chain.emission.shape))
 def filtered(chain: SemiChain, messages: Messages, backend: str) -> Tensor:
     """``[B, T, K]``, for a chain whose ``closing`` scores the stays in progress."""
     scores = _Ongoing.run(*chain, *messages, None, backend)
@@ -160,6 +168,7 @@ def filtered(chain: SemiChain, messages: Messages, backend: str) -> Tensor:
     return probs.masked_fill(probs == 0, 0.0)  # A logarithm's gradient there is not finite.
 
 
+@opaque(lambda chain, states, starts, score: chain.emission.new_empty(score.shape))
 def path_score(chain: SemiChain, states: Tensor, starts: Tensor, score: Tensor) -> Tensor:
     """``score``, ``[B]``, which a kernel found for a segmentation, with its gradient."""
     dtype = chain.emission.dtype

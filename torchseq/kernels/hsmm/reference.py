@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchseq.kernels.hmm.reference import arrivals, draw, endings, matrix_into
+from torchseq.kernels.hmm.reference import arrivals, draw, ending, endings, matrix_into
 from torchseq.kernels.hmm.reference import path_score as frame_path_score
 from torchseq.kernels.hsmm.chain import Flows, Messages, SemiChain, Wanted
 from torchseq.kernels.hsmm.windows import Ledger, durations, entries, is_last, window, within_reach
@@ -84,11 +84,7 @@ def ongoing(chain: SemiChain, messages: Messages) -> Tensor:
 
 
 def _ending(chain: SemiChain, messages: Messages, weight: Tensor | None) -> Tensor:
-    """``[B, K]``: the posterior of each row's last state, times its weight."""
-    ending = softmax(endings(chain.plain(), messages.left), -1)
-    if weight is None:
-        return ending
-    return ending * weight.masked_fill(~_possible(messages) | (chain.lengths <= 0), 0.0)[:, None]
+    return ending(chain.plain(), messages.left, messages.log_likelihood, weight)
 
 
 def _count_stays(chain: SemiChain, ledger: Ledger, flows: Tensor, frame: int) -> Tensor:
@@ -114,12 +110,12 @@ def backward(
             gives the gradient of ``seeds * ongoing``. It must sum to 0 at each frame.
         wanted: Which flows to return.
     """
-    ledger, ending = Ledger(chain, wanted), _ending(chain, messages, weight)
-    mass = torch.zeros_like(ending)
+    ledger, closed = Ledger(chain, wanted), _ending(chain, messages, weight)
+    mass = torch.zeros_like(closed)
     for frame in reversed(range(chain.emission.shape[1])):
         shares = _stay_shares(chain, messages, frame)
         if seeds is None:
-            mass = torch.where(is_last(chain, frame)[:, 0], ending, mass)
+            mass = torch.where(is_last(chain, frame)[:, 0], closed, mass)
             mass = _count_stays(chain, ledger, shares * mass[:, None], frame)
         else:
             seeded = softmax(_ongoing_stays(chain, messages, frame), 1) * seeds[:, frame, None]
@@ -178,11 +174,11 @@ def curvature(
 
     last_values = ends[chain.plain().last_frames()]
     total = (_ending(chain, messages, None) * last_values).sum(1)
-    ending = _ending(chain, messages, weight)
-    seeds = [ending, ending * (last_values - total[:, None])]
+    closed = _ending(chain, messages, weight)
+    seeds = [closed, closed * (last_values - total[:, None])]
     ledgers, masses = (
         [Ledger(chain, Wanted()), Ledger(chain, wanted)],
-        [torch.zeros_like(ending)] * 2,
+        [torch.zeros_like(closed)] * 2,
     )
     for frame in reversed(range(frames)):
         last = is_last(chain, frame)[:, 0]

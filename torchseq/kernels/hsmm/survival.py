@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchseq._core.tracing import opaque
 from torchseq.kernels.derivatives import Function
 from torchseq.kernels.logspace import finite_or_zero
 
@@ -36,6 +37,7 @@ class _Survival(Function):
         return gained - lost
 
 
+@opaque(lambda log_duration: log_duration.new_empty(log_duration.shape))
 def log_survival(log_duration: Tensor) -> Tensor:
     """The logarithm of each entry's weight plus that of all after it."""
     return _Survival.run(log_duration)

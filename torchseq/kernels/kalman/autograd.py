@@ -5,14 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq.kernels.derivatives import Function, evaluate, is_plain
-from torchseq.kernels.kalman import implicit, ops, reference
+from torchseq._core.tracing import is_plain, opaque
+from torchseq.kernels.derivatives import Function, evaluate
+from torchseq.kernels.kalman import implicit, ops
 from torchseq.kernels.kalman.model import Model, Moments
+from torchseq.kernels.kalman.ops import BACKENDS
 
-BACKENDS: dict[str, Any] = {"torch": reference, "numba": ops}
 _FIELDS = len(Model._fields)
+_NUMBA = BACKENDS["numba"]
 
 
+@opaque(lambda model, backend, depth, _: ops.filter(backend, model, depth)[: depth + 1])
 def moments(model: Model, backend: str, depth: int, smoothed: bool) -> tuple[Tensor, ...]:
     """The log-likelihood and then ``depth`` more fields of ``Moments``."""
     kernels = BACKENDS[backend]
@@ -50,14 +53,14 @@ class _LogLikelihood(Function):
             if saved[_FIELDS:] and is_plain(weight) and len(weights := set(weight.tolist())) == 1:
                 factor = weights.pop()
                 return tuple(saved[_FIELDS + index] * factor for index in wanted)
-            found = ops.gradient(Model(*fields), weight)[1:]
+            found = _NUMBA.gradient(Model(*fields), weight)[1:]
             return tuple(found[index] for index in wanted)
 
         def slow(weight: Tensor, *fields: Any) -> tuple[Tensor, ...]:
             def total(*varied: Tensor) -> Tensor:
                 changes = dict(zip(wanted, varied, strict=True))
                 model = Model(*(changes.get(index, old) for index, old in enumerate(fields)))
-                return implicit.moments(model, ops, 0, False).log_likelihood
+                return implicit.moments(model, _NUMBA, 0, False).log_likelihood
 
             return torch.func.vjp(total, *(fields[index] for index in wanted))[1](weight)
 
@@ -66,6 +69,7 @@ class _LogLikelihood(Function):
         return tuple(found.get(index) for index in range(len(ctx.needs_input_grad)))
 
 
+@opaque(lambda model, backend: ops.filter(backend, model, 0).log_likelihood)
 def log_likelihood(model: Model, backend: str) -> Tensor:
     """``[B]``. Its working memory grows with T only if something requires a gradient."""
     if backend != "numba":
@@ -74,7 +78,7 @@ def log_likelihood(model: Model, backend: str) -> Tensor:
     with torch.no_grad():
         # Most losses weigh all rows alike, and then one launch gives both value and gradient.
         if tracked and is_plain(model.lengths):
-            found = ops.gradient(model, model.observations.new_ones(len(model.lengths)))
+            found = _NUMBA.gradient(model, model.observations.new_ones(len(model.lengths)))
         else:
-            found = ops.filter(model, 0)[:1]
+            found = _NUMBA.filter(model, 0)[:1]
     return _LogLikelihood.run(*model, *found)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchseq.kernels.kalman.model import holds, identity, symmetric
+from torchseq._core.tracing import holds, opaque
+from torchseq.kernels.kalman.model import identity, symmetric
 
 SLACK = 1e-3
 """A matrix is refused if it is further than this from a covariance, in units of correlation."""
@@ -26,6 +27,11 @@ def decompose(matrix: Tensor, tolerance: float | None = None) -> tuple[Tensor, T
     default that of rounding. All of d is NaN for a matrix that is no covariance. Derivatives are
     those among matrices of the same rank.
     """
+    return _decompose(matrix, tolerance)
+
+
+@opaque(lambda matrix, _: (matrix.new_empty(matrix.shape), matrix.new_empty(matrix.shape[:-1])))
+def _decompose(matrix: Tensor, tolerance: float | None) -> tuple[Tensor, Tensor]:
     size, rest = matrix.shape[-1], symmetric(matrix)
     variances = rest.detach().diagonal(0, -2, -1)
     spread = variances.abs().sqrt()

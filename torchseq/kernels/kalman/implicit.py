@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchseq._core.tracing import holds
 from torchseq.kernels.derivatives import Function
 from torchseq.kernels.kalman import recursions
 from torchseq.kernels.kalman.factors import invert
@@ -23,7 +24,6 @@ from torchseq.kernels.kalman.model import (
     Model,
     Moments,
     apply,
-    holds,
     identity,
     join,
     symmetric,

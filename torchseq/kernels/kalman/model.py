@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.padding import live_frames
+from torchseq._core.tracing import holds
 
 
 class Model(NamedTuple):
@@ -69,11 +70,6 @@ def moment_shapes(model: Model, depth: int) -> list[tuple[int, ...]]:
     (batch, frames, _, size), rows = model.sizes(), model.observations.shape[:-2]
     shapes = [(*rows, frames, size), (batch, frames, size, size), (batch, frames - 1, size, size)]
     return [tuple(rows), *shapes[:depth], *[(0,)] * (CROSS - depth)]
-
-
-def holds(condition: Tensor) -> bool:
-    """Whether a shortcut's condition is known to be true everywhere."""
-    return not condition.is_meta and bool(condition.all())
 
 
 def tidy(model: Model) -> tuple[Model, Tensor]:

@@ -1,6 +1,5 @@
 """The torch backend, with Python loops over time. Nothing here is differentiated."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchseq._core.padding import live_frames
-from torchseq.kernels.kalman.factors import NEGLIGIBLE, decompose, invert, root
+from torchseq._core.tracing import holds
+from torchseq.kernels.kalman.factors import NEGLIGIBLE, root
 from torchseq.kernels.kalman.model import (
     COV,
     CROSS,
@@ -16,27 +16,12 @@ from torchseq.kernels.kalman.model import (
     Model,
     Moments,
     apply,
-    holds,
     identity,
     moment_shapes,
     readable,
     symmetric,
 )
-
-
-class _Readings(NamedTuple):
-    """Each frame as k scalar readings with independent noise."""
-
-    values: Tensor
-    """``[B, T, k]``."""
-    sensors: Tensor
-    """``[B, T, k, n]``: what each reads of the state."""
-    bounds: Tensor
-    """``[B, T, k, n]``: the size of the terms that ``sensors`` were summed from."""
-    noise: Tensor
-    """``[B, T, k]``: variances, or for evidence precisions."""
-    constant: Tensor
-    """``[B]``: the part of the log-likelihood that the state has no say in."""
+from torchseq.kernels.kalman.readings import as_readings
 
 
 class _Frame(NamedTuple):
@@ -48,27 +33,6 @@ class _Frame(NamedTuple):
     shift: Tensor
     link: Tensor
     rest: Tensor
-
-
-def _readings(model: Model, seen: Tensor) -> _Readings:
-    y, sensors, noise = model.observations, model.emission_matrix, model.emission_noise
-    if sensors is None:
-        lower, noise = decompose(noise)
-        return _Readings(apply(invert(lower), y), lower.mT, lower.mT, noise, y.new_zeros(()))
-    constant = -seen.expand(y.shape[-3:]).sum((1, 2)).to(y.dtype) * math.log(2 * math.pi) / 2
-    if not model.is_diagonal():
-        lower, noise = decompose(noise)
-        whiten = invert(lower)
-        bounds = whiten.abs() @ sensors.abs()
-        return _Readings(apply(whiten, y), whiten @ sensors, bounds, noise, constant)
-    if sensors.shape[-2] > sensors.shape[-1] and holds(noise > 0):
-        # A rotation leaves n readings that depend on the state, and the rest are pure noise.
-        basis, sensors = torch.linalg.qr(sensors * noise.rsqrt()[..., None])
-        white = y * noise.rsqrt()
-        y = apply(basis.mT, white)
-        constant = constant - ((white - apply(basis, y)).square() + noise.log()).sum((-2, -1)) / 2
-        noise = torch.ones_like(sensors[..., 0])
-    return _Readings(y, sensors, sensors.abs(), noise.where(noise >= 0, torch.nan), constant)
 
 
 def _at(parameter: Tensor, frame: int, rank: int) -> Tensor:
@@ -84,7 +48,7 @@ def _triangulate(*blocks: Tensor) -> Tensor:
 def _frames(model: Model) -> Iterator[_Frame]:
     live = live_frames(model.lengths, model.sizes()[1])[..., None]
     (model, seen), ragged = readable(model), not holds(live)
-    (_, frames, _, size), readings = model.sizes(), _readings(model, seen)
+    (_, frames, _, size), readings = model.sizes(), as_readings(model, seen)
     mean, upper = model.initial_mean[..., 0, :], root(model.initial_cov[:, 0])
     noises, unit = root(model.transition_cov), identity(upper)
     total, link, rest = readings.constant, unit, unit

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchseq._core.tracing import opaque
 from torchseq.kernels.derivatives import evaluate
 from torchseq.kernels.operators import regroup
 from torchseq.kernels.sweep import ops, reference
+from torchseq.kernels.sweep.ops import BACKENDS
 from torchseq.kernels.sweep.trellis import Known, Sweep, Trellis
-
-BACKENDS: dict[str, Any] = {"torch": reference, "numba": ops}
 
 
 def nothing_known(trellis: Trellis, shifts: Tensor | None = None) -> Known:
@@ -25,12 +25,16 @@ def sweep(
     trellis: Trellis, known: Known, backend: str, *, best: bool = False, backward: bool = False
 ) -> Sweep:
     """See ``reference.sweep``. The shifts are constants, which cancel in whatever has a meaning."""
+    entered, left, shifts = _messages(backend, trellis, known, best, backward)
+    return Sweep(entered, left, shifts.detach())
 
+
+@opaque(ops.sweep)
+def _messages(backend: str, trellis: Trellis, known: Known, best: bool, backward: bool) -> Sweep:
     def on(kernels: Any) -> Any:
         return lambda *flat: tuple(kernels.sweep(*regroup(flat, Trellis, Known), best, backward))
 
-    entered, left, shifts = evaluate(on(BACKENDS[backend]), on(reference), *trellis, *known)
-    return Sweep(entered, left, shifts.detach())
+    return Sweep(*evaluate(on(BACKENDS[backend]), on(reference), *trellis, *known))
 
 
 def both_ways(trellis: Trellis, backend: str, best: bool = False) -> tuple[Sweep, Sweep]:

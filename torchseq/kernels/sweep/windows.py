@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchseq._core.padding import live_frames, live_segments
+from torchseq._core.tracing import opaque
 from torchseq.kernels.logspace import finite_or_zero
 from torchseq.kernels.sweep.trellis import Sweep, Trellis
 
@@ -70,7 +71,7 @@ def ongoing(trellis: Trellis, ahead: Sweep, unfinished: Tensor | None) -> Tensor
 
 def usage(trellis: Trellis, ahead: Sweep, back: Sweep, anchor: Tensor) -> Usage:
     """The posterior, wherever both directions are whole, as they are at the frames ``anchor``."""
-    rows, stays = torch.arange(len(anchor), device=anchor.device), None
+    rows, stays = torch.arange(anchor.shape[0], device=anchor.device), None
     if trellis.duration is None:
         scores = ahead.left + back.entered
         total = scores[rows, anchor].logsumexp(1)
@@ -118,6 +119,7 @@ def transition_counts(matrices: Tensor, left: Tensor, before: Tensor, weight: Te
     return (counts * weight).sum_to_size(matrices.shape)
 
 
+@opaque(lambda trellis, ahead, back: ahead.left.new_empty(ahead.left.shape))
 def best_through(trellis: Trellis, ahead: Sweep, back: Sweep) -> Tensor:
     """``[B, T, K]``: the best score of a path through each state, less the sum of the shifts."""
     if trellis.duration is None or trellis.closing is None:

@@ -19,9 +19,9 @@ from torchseq._core.regression import balanced_solve
 from torchseq.inference.kalman.solver import Solver
 from torchseq.inference.kalman.windows import carry_on
 from torchseq.kernels.kalman import recursions
-from torchseq.kernels.kalman.autograd import BACKENDS
 from torchseq.kernels.kalman.factors import round_definite
 from torchseq.kernels.kalman.model import CROSS, symmetric
+from torchseq.kernels.kalman.ops import BACKENDS
 from torchseq.layers.chunked.passes import ChunkSize, Passes, Piece, Span
 from torchseq.layers.context import Context
 

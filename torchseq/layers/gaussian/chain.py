@@ -279,7 +279,7 @@ class ChainLayer(Layer):
         """A network's result, with one value for each step if it had one for each frame."""
         if not isinstance(value, Tensor):
             raise TypeError(f"The {name} module must return a tensor, got {type(value).__name__}.")
-        base, batch, frames = self._shapes[name], len(context.lengths), context.frames
+        base, batch, frames = self._shapes[name], context.lengths.shape[0], context.frames
         forms = [base, (batch, *base)] + [(batch, frames, *base)] * (not name.startswith("initial"))
         stepwise = name.startswith("transition")
         forms += [(batch, max(frames - 1, 0), *base)] * stepwise

@@ -22,7 +22,8 @@ class GaussianFuture:
 
     def __init__(self, layer: Any, context: Context, longer: Context, scalar: bool) -> None:
         self._layer, self._lengths, self._scalar = layer, context.lengths, scalar
-        self._horizon, self._blind = longer.frames - context.frames, list[str]()
+        self._horizon = longer.frames - context.frames
+        self._blind: list[str] = []
         values = layer._values(context)
         # What varies by step is needed for the new steps too. The rest was settled by the past.
         for name, equation, term in layer._terms():
@@ -31,7 +32,7 @@ class GaussianFuture:
                 values[name] = layer._checked(name, longer.run(name, network), longer)
                 if reads_observations(network) or "observed" in arguments_of(network):
                     self._blind.append(name)
-        self._refuse([n for n in self._blind if n.startswith("transition")] * (self._horizon > 1))
+        self._refuse("transition")
         self._solver = layer._continued(values, context, longer)._solver
 
     def forecast(self) -> Gaussians:
@@ -73,15 +74,16 @@ class GaussianFuture:
             raise TypeError(
                 "A decoder's predictions have no closed form. Decode draws from forecast() instead."
             )
-        self._refuse([n for n in self._blind if n.startswith("emission")] * (self._horizon > 1))
+        self._refuse("emission")
         noise = "emission_var" if "emission_var" in found else "emission_cov"
         return [
             self._cut(found[n]) if is_stepwise(n, found[n]) else laid_out(n, found[n])
             for n in ("emission_matrix", "emission_offset", noise)
         ]
 
-    def _refuse(self, names: list[str]) -> None:
-        if names:
+    def _refuse(self, part: str) -> None:
+        names = [name for name in self._blind if name.startswith(part)]
+        if names and self._horizon > 1:
             raise ValueError(
                 f"The {names[0]} module reads the observations, so it is at most known one frame "
                 "ahead: horizon must be 1."

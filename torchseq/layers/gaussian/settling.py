@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchseq._core.tracing import opaque, value_check
 from torchseq.kernels.kalman.model import identity, symmetric
 
 NEAR_ONE = 0.98
@@ -18,15 +19,20 @@ def radius_of(matrix: Tensor) -> float:
 
 def stable(matrix: Tensor, is_guess: bool) -> Tensor:
     """``matrix``, if the state settles under it. A guess is shrunk until it does."""
-    radius = radius_of(matrix)
     if is_guess:
-        return matrix * (NEAR_ONE / max(radius, NEAR_ONE))
+        return matrix * (NEAR_ONE / max(radius_of(matrix), NEAR_ONE))
+    _require_stable(matrix)
+    return matrix
+
+
+@value_check
+def _require_stable(matrix: Tensor) -> None:
+    radius = radius_of(matrix)
     if radius > 1 - 1e-10:
         raise ValueError(
             f"The state never settles: transition_matrix has an eigenvalue of size {radius:g}, "
             "and all must be below 1."
         )
-    return matrix
 
 
 def settled_mean(matrix: Tensor, offset: Tensor) -> Tensor:
@@ -34,6 +40,7 @@ def settled_mean(matrix: Tensor, offset: Tensor) -> Tensor:
     return torch.linalg.solve(identity(matrix) - matrix, offset[..., None])[..., 0]
 
 
+@opaque(lambda matrix, cov: cov.new_empty(torch.broadcast_shapes(matrix.shape, cov.shape)))
 def settled_cov(matrix: Tensor, cov: Tensor) -> Tensor:
     """``P = A P Aᵀ + Q``."""
     for _ in range(_DOUBLINGS):

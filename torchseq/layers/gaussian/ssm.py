@@ -305,7 +305,7 @@ class LinearGaussianSSM(Structures, ChainLayer):
     def _posterior(self, values: Values, context: Context) -> KalmanPosterior:
         x, arguments = context.x, self._arguments(values, context)
         if x is None:
-            shape = len(context.lengths), context.frames, self.obs_dim
+            shape = context.lengths.shape[0], context.frames, self.obs_dim
             x = values["initial_mean"].new_full(shape, torch.nan)
         return self._in_own_type(
             KalmanPosterior(

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchseq._core.calling import prepare_input
-from torchseq._core.checks import as_batch, check_count
+from torchseq._core.checks import as_batch, check_count, is_among
+from torchseq._core.fillers import filler_for
 from torchseq._core.parts import parameter_dtype
 from torchseq._core.sampling import seeded
 from torchseq.inference import KalmanPosterior
@@ -161,11 +162,12 @@ class StructuredVAE(ChainLayer):
     def _evidence(self, context: Context) -> tuple[Tensor, Tensor]:
         found, shape = (
             context.run("encoder", self.encoder),
-            (len(context.lengths), context.frames, self.state_dim),
+            (context.lengths.shape[0], context.frames, self.state_dim),
         )
         pair = isinstance(found, tuple | list) and all(map(torch.is_tensor, found))
         shapes = [tuple(part.shape) for part in found] if pair else f"a {type(found).__name__}"
-        if shapes not in ([shape, shape], [(*shape, self.state_dim), shape]):
+        fits = pair and len(found) == 2 and is_among(found[1].shape, [shape])
+        if not (fits and is_among(found[0].shape, [shape, (*shape, self.state_dim)])):
             raise ValueError(
                 f"The encoder must return a precision of shape {[*shape, self.state_dim]} or "
                 f"{list(shape)}, and an information vector of shape {list(shape)}, got {shapes}."
@@ -204,9 +206,7 @@ class StructuredVAE(ChainLayer):
                     f"The decoder's distribution must be over the shape of x, {list(x.shape)}, "
                     f"got {list(shape)}."
                 )
-            # Gaps need a value that the distribution accepts, though its score is not used.
-            with seeded(generator, x.device):
-                filler = decoded.sample()
+            filler = filler_for(decoded, x.to(self._dtype()))
             scores = decoded.log_prob(torch.where(seen, x.to(filler.dtype), filler))
             used = seen.unsqueeze(scores.dim()).flatten(scores.dim()).all(-1)
             total = total + scores.where(used, 0.0).flatten(1).sum(1) / self.num_samples

@@ -12,7 +12,6 @@ from torchseq._core.errors import counting_from
 from torchseq._core.padding import take_frames
 from torchseq._core.parts import widen
 from torchseq.inference import Marginals
-from torchseq.kernels.backends import choose_backend
 from torchseq.kernels.logspace import finite_or_zero, logsumexp, softmax
 from torchseq.kernels.sweep.autograd import nothing_known, sweep
 from torchseq.layers.context import Context
@@ -53,7 +52,7 @@ class _Shortcut:
         )
         valid = plain and (initial < math.inf).all() and (transition < math.inf).all()
         fits = valid and transition.shape == (size, size) and transition.is_cpu
-        fits = fits and choose_backend(model.backend, transition.device) == "numba"
+        fits = fits and model.backend in ("auto", "numba")
         self.advance = Advance(widen(initial), widen(transition)) if fits else None
 
     def is_current(self) -> bool:

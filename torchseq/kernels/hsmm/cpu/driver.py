@@ -145,17 +145,17 @@ def ongoing(chain: SemiChain, messages: Messages) -> Tensor:
 def backward(
     chain: SemiChain,
     messages: Messages,
-    wanted: Wanted,
     weight: Tensor | None,
     seeds: Tensor | None,
+    wanted: Wanted,
 ) -> Flows:
     """See ``reference.backward``."""
     return _Launcher(chain, messages).count(backward_pass.backward, wanted, weight, seeds)
 
 
 def curvature(
-    chain: SemiChain, messages: Messages, wanted: Wanted, direction: Flows, weight: Tensor
-) -> tuple[Tensor, ...]:
+    chain: SemiChain, messages: Messages, weight: Tensor, direction: Flows, wanted: Wanted
+) -> tuple[Flows, Tensor]:
     """See ``reference.curvature``."""
     launcher, (batch, frames, _) = _Launcher(chain, messages), chain.emission.shape
     along = {f"on_{name}": part.contiguous() for name, part in direction._asdict().items()}
@@ -176,7 +176,7 @@ def curvature(
         plain_beginning=_doubles(launcher.ring * size),
         plain_gathered=_doubles(size * launcher.width),
     )
-    return *flows, mean
+    return flows, mean
 
 
 def viterbi(chain: SemiChain) -> tuple[Tensor, Tensor, Tensor]:

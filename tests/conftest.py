@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests import backends  # noqa: F401 (It chooses Triton's mode, before Triton is imported.)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -18,7 +20,9 @@ ROOT = Path(__file__).parents[1]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--long", action="store_true", help="also do the long training runs")
+    parser.addoption(
+        "--long", action="store_true", help="also do the long runs, and every combination"
+    )
 
 
 def pytest_runtest_setup(item):

@@ -9,11 +9,12 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chi2
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
+
+from tests.backends import examples
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-10}
 
@@ -58,7 +59,7 @@ def second_derivatives(function, point):
 
 
 def require_derivatives(differentiable, backend, atol):
-    """Check against finite differences, or for Numba's second derivatives against torch's."""
+    """Check against finite differences, or for another backend's second derivatives against torch's."""
 
     def draw(backend):
         torch.manual_seed(0)
@@ -151,8 +152,7 @@ class DiscreteContract:
             scores = {name: (part / spread).round() for name, part in scores.items()}  # ties
         return forbid_some(scores, data.draw(st.sampled_from([0, 0.1, 0.4]))), torch.tensor(lengths)
 
-    @settings(max_examples=200)
-    @given(data=st.data())
+    @examples(200)
     def test_queries_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
         posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
@@ -194,8 +194,7 @@ class DiscreteContract:
             else:
                 assert (sample_log_probs[:, row] == -math.inf).all()
 
-    @settings(max_examples=70)
-    @given(data=st.data())
+    @examples(70)
     def test_best_paths_and_entropy_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
         posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
@@ -239,9 +238,9 @@ class DiscreteContract:
                 assert_close(decoded.score[row], joint[index][0], **TIGHT)
             assert fitting.score[row].isfinite() == bool(len(found))
 
-    @settings(max_examples=40)
-    @given(data=st.data(), horizon=st.integers(0, 3))
-    def test_forecasts_match_enumeration(self, backend, data, horizon):
+    @examples(40)
+    def test_forecasts_match_enumeration(self, backend, data):
+        horizon = data.draw(st.integers(0, 3))
         scores, lengths = self.draw_problem(data)
         lengths, states = lengths.clamp(max=3), sizes(scores)[2]
         posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
@@ -259,8 +258,7 @@ class DiscreteContract:
             belief = normalise(self.path_scores(longer, row, paths, ended=False))
             assert_close(found[row, step], belief @ one_hot(paths[:, -1], states), **TIGHT)
 
-    @settings(max_examples=80)
-    @given(data=st.data())
+    @examples(80)
     def test_gradients_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
         weights = torch.randn(len(lengths), dtype=torch.float64)
@@ -281,8 +279,7 @@ class DiscreteContract:
         for gradient, part in zip(found, leaves, strict=True):
             assert not gradient[part == -math.inf].any()
 
-    @settings(max_examples=40)
-    @given(data=st.data())
+    @examples(40)
     def test_label_sets_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
         allowed = torch.rand(sizes(scores)) < 0.7

@@ -89,6 +89,7 @@ def test_positive_scores(backend):
     [("numba", 0), ("numba", 1), ("torch", slice(None))],
     ids=["numba-ergodic", "numba-left to right", "torch-both"],
 )
+@pytest.mark.large
 def test_long_float32_sequences_match_float64(backend, rows):
     """On torch a second row costs next to nothing, so both chains share one batch."""
     initial, transition, emission = random_scores(2, 100_000, 3)
@@ -135,6 +136,7 @@ def test_no_path_takes_a_forbidden_transition(backend):
     assert (paths.diff(dim=1) >= 0).all()
 
 
+@pytest.mark.large
 def test_bfloat16_under_autocast(backend):
     emission = torch.full((1, 1000, 2), -1.0, dtype=torch.bfloat16, requires_grad=True)
     with torch.autocast("cpu", torch.bfloat16):
@@ -151,6 +153,7 @@ def test_state_indices_above_255(backend):
     assert torch.equal(posterior.viterbi().states[0], path)
 
 
+@pytest.mark.large
 def test_state_indices_above_32767(backend):
     """The torch backend would need a 9 GB step, so it gets a single frame."""
     states, frames = 32_800, 2 if backend == "numba" else 1

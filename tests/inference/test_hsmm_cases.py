@@ -72,6 +72,7 @@ def test_stays_of_one_frame_are_the_hmm(backend):
 
 
 @pytest.mark.parametrize("spread", [1, 40, 400])
+@pytest.mark.large
 def test_long_rows_with_forbidden_frames_match_the_expanded_hmm(backend, spread):
     """The rows span several of the Numba kernel's chunks, and the spreads reach its fallback."""
     scores, lengths = random_scores(3, 200, 3, 11, torch.float64), [200, 129, 64]
@@ -87,6 +88,7 @@ def test_long_rows_with_forbidden_frames_match_the_expanded_hmm(backend, spread)
         assert_close(tuple(getattr(posterior, verb)()), expected, rtol=1e-9, atol=1e-10)
 
 
+@pytest.mark.large
 def test_long_float32_sequences_match_float64(backend):
     frames = 100_000 if backend == "numba" else 3000
     scores = random_scores(1, frames, 3, 9)
@@ -133,6 +135,7 @@ def test_ties_go_to_the_lowest_state_and_then_the_longest_stay(backend):
     assert [field[0].tolist() for field in found] == [[0, 1, 0], [0, 1, 4], [1, 3, 3]]
 
 
+@pytest.mark.large
 def test_states_and_durations_above_255(backend):
     emission = torch.zeros(1, 280, 260)
     emission[..., 258] = 1
@@ -141,6 +144,7 @@ def test_states_and_durations_above_255(backend):
     assert [field.tolist() for field in found] == [[[258]], [[0]], [[280]]]
 
 
+@pytest.mark.large
 def test_bfloat16_under_autocast(backend):
     scores = [part.bfloat16() for part in (log([1.0]), log([[1.0]]), log([[0.0, 1]]))]
     with torch.autocast("cpu"):

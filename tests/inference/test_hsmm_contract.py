@@ -2,11 +2,10 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.stats import chisquare
 from torch.testing import assert_close
 
+from tests.backends import examples
 from tests.inference.contract import (
     TIGHT,
     DiscreteContract,
@@ -109,8 +108,7 @@ class SemiMarkovContract(DiscreteContract):
         path = states.repeat_interleave(lengths)
         return cut_scores(scores, row, path[None], cut, self.censored)[0], path
 
-    @settings(max_examples=60)
-    @given(data=st.data())
+    @examples(60)
     def test_segment_queries_match_enumeration(self, backend, data):
         scores, lengths = self.draw_problem(data)
         posterior = self.posterior(self.spoil_padding(scores, lengths), lengths, backend)
@@ -144,8 +142,7 @@ class SemiMarkovContract(DiscreteContract):
         assert (best.states[padding] == -1).all()
         assert (best.starts[padding] == -1).all()
 
-    @settings(max_examples=40)
-    @given(data=st.data())
+    @examples(40)
     def test_counts_are_the_gradient(self, backend, data):
         """The gradient is itself compared with enumeration."""
         scores, lengths = self.draw_problem(data)

@@ -4,11 +4,11 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
+from tests.backends import examples
 from tests.inference.contract import (
     require_derivatives,
     require_no_forward_mode,
@@ -65,10 +65,9 @@ def moments(posterior):
     return [posterior.log_likelihood(), *smoothed[:2], posterior.pairwise(), *filtered[:2]]
 
 
-@settings(max_examples=120)
-@given(data=st.data(), singular=st.booleans())
-def test_moments(backend, data, singular):
-    arguments, lengths = draw_problem(data, singular)
+@examples(120)
+def test_moments(backend, data):
+    arguments, lengths = draw_problem(data, data.draw(st.booleans()))
     posterior = posterior_of(spoil_padding(arguments, lengths), lengths, backend)
     expected = dense_moments(arguments, lengths)
     assert_close(moments(posterior), expected, **TIGHT)
@@ -78,10 +77,10 @@ def test_moments(backend, data, singular):
     assert posterior.log_prob(posterior.ffbs(2)).isfinite().all()
 
 
-@settings(max_examples=60)
-@given(data=st.data(), singular=st.booleans(), fields=st.sampled_from([1, 1, 6]))
-def test_gradients(backend, data, singular, fields):
-    arguments, lengths = draw_problem(data, singular)
+@examples(60)
+def test_gradients(backend, data):
+    arguments, lengths = draw_problem(data, data.draw(st.booleans()))
+    fields = data.draw(st.sampled_from([1, 1, 6]))
     spoilt = {k: v.clone().requires_grad_() for k, v in spoil_padding(arguments, lengths).items()}
     found = moments(posterior_of(spoilt, lengths, backend))[:fields]
     weights = [torch.randn_like(field) for field in found]
@@ -110,8 +109,7 @@ def test_one_log_likelihood_under_several_weightings(backend):
             gradient.zero_()
 
 
-@settings(max_examples=50)
-@given(data=st.data())
+@examples(50)
 def test_densities(backend, data):
     arguments, lengths = draw_problem(data)
     posterior = posterior_of(spoil_padding(arguments, lengths), lengths, backend)

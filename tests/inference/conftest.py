@@ -1,0 +1,37 @@
+import collections
+
+import pytest
+
+from tests import backends
+
+
+@pytest.fixture(params=["torch", "numba", "scan", "triton"])
+def backend(request, monkeypatch):
+    """The posteriors' tests also run on the torch backend's scan, and on the Triton kernels."""
+    brief = not request.config.getoption("--long")
+    if request.param == "scan":
+        backends.use_scan(monkeypatch)
+        backends.share_examples(monkeypatch, 0.5 if brief else 1.0)
+        return "torch"
+    if request.param == "triton":
+        if backends.INTERPRETED and request.node.get_closest_marker("large"):
+            pytest.skip("too large for Triton's interpreter: it runs on CUDA")
+        backends.use_triton(monkeypatch)
+        backends.share_examples(monkeypatch, 0.1 if brief and backends.INTERPRETED else 1.0)
+    return request.param
+
+
+def pytest_collection_modifyitems(config, items):
+    """HSMMs have no scan. Without ``--long``, the two further backends get fewer combinations."""
+    thinned = ["scan", *["triton"] * backends.INTERPRETED]
+    groups, dropped = collections.defaultdict(list), set()
+    for item in items:
+        name = getattr(item, "callspec", None) and item.callspec.params.get("backend")
+        if name == "scan" and "hsmm" in item.path.name:
+            dropped.add(item)
+        elif name in thinned and item.path.parent.name == "inference":
+            groups[item.path, item.originalname, name].append(item)
+    if not config.getoption("--long"):
+        for group in groups.values():
+            dropped |= set(group) - set(backends.covering(group))
+    items[:] = [item for item in items if item not in dropped]

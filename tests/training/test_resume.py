@@ -2,15 +2,17 @@
 
 import functools
 import random
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.tuner import Tuner
 from torch import nn
 from torch.optim import lr_scheduler
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, DistributedSampler
 
 import torchseq
 from tests.training.common import gaussian_hmm, labelled, trainer
@@ -160,3 +162,29 @@ def test_a_search_for_the_learning_rate_does_not_use_up_the_start(tmp_path):
     Tuner(fitter).lr_find(module, loader, num_training=5, update_attr=False)
     fitter.fit(module, loader)
     assert module.model.emission.means.min() > 95
+
+
+def test_a_sampler_that_shuffles_by_epoch_resumes(tmp_path):
+    data, results = labelled()[0], []
+    saving = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=4)
+    for path in (None, tmp_path / "step=4.ckpt"):
+        loader = DataLoader(data, 4, sampler=DistributedSampler(data, 1, 0), collate_fn=collate)
+        module = SGD(gaussian_hmm())
+        fitter = trainer(max_epochs=2, callbacks=saving, enable_checkpointing=True)
+        fitter.fit(module, loader, ckpt_path=path, weights_only=True)
+        results.append(module.state_dict())
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+def test_half_a_checkpoint_is_never_taken_for_the_newest(tmp_path, monkeypatch):
+    def cut_short(self, checkpoint, path, storage_options=None):
+        Path(path).write_bytes(b"PK")
+        raise OSError("No more was written.")
+
+    fitter = trainer(max_epochs=1)
+    fitter.fit(EM(gaussian_hmm()), DataLoader(labelled()[0], 12, collate_fn=collate))
+    fitter.save_checkpoint(tmp_path / "whole.ckpt")
+    monkeypatch.setattr(TorchCheckpointIO, "save_checkpoint", cut_short)
+    with pytest.raises(OSError, match="No more"):
+        fitter.save_checkpoint(tmp_path / "half.ckpt")
+    assert newest_checkpoint(tmp_path).name == "whole.ckpt"

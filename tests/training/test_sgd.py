@@ -3,14 +3,15 @@ import functools
 
 import pytest
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
 from pytorch_lightning.tuner import Tuner
 from torch import nn, optim
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, SequentialSampler
 
 import torchseq
 from tests.training.common import gaussian_hmm, labelled, trainer, truth
-from torchseq import HMM, emissions
-from torchseq.data import Sequences, collate
+from torchseq import HMM, TrainingWarning, emissions
+from torchseq.data import BucketBatchSampler, Sequences, collate
 from torchseq.training import SGD
 
 
@@ -124,3 +125,43 @@ def test_bad_settings():
         SGD(nn.Linear(1, 1))
     with pytest.raises(ValueError, match="every parameter of the model is frozen"):
         torchseq.fit(model.requires_grad_(False), labelled()[0], method="sgd")
+
+
+def short_and_long(gap):
+    return [torch.randn(2, 1) * 0.01 for _ in range(16)] + [
+        torch.randn(38, 1) + gap for _ in range(16)
+    ]
+
+
+def one_gaussian(mean):
+    return HMM(1, emissions.Gaussian(1, 1, means=[[mean]], covariances=[[1.0]]))
+
+
+def test_batches_by_length_weigh_every_frame_alike():
+    x, model, lengths = short_and_long(4), one_gaussian(0.0), []
+    model.emission.log_scale.requires_grad_(False)
+    note = LambdaCallback(on_train_batch_start=lambda *args: lengths.append(args[2].lengths))
+    torchseq.fit(
+        model,
+        x,
+        method="sgd",
+        batch_size=16,
+        max_epochs=1,
+        optimizer=torch.optim.SGD,
+        lr=1.0,
+        progress=False,
+        trainer_options={"callbacks": note, "accumulate_grad_batches": 2},
+    )
+    assert sorted(batch.unique().tolist() for batch in lengths) == [[2], [38]]
+    # One step of this size lands on the mean of whatever the loss weighs.
+    assert model.emission.means.item() == pytest.approx(torch.cat(x).mean().item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_first_batch_of_one_length_is_not_taken_for_the_start(first):
+    x = short_and_long(4)[:: 1 - 2 * first]
+    batches = BucketBatchSampler(SequentialSampler(x), 16)
+    loader = DataLoader(x, batch_sampler=batches, collate_fn=collate)
+    trainer(max_epochs=1).fit(SGD(one_gaussian(0.0)), loader)  # A warning would be an error.
+    with pytest.warns(TrainingWarning, match="lowered the log-likelihood"):
+        trainer(max_epochs=2).fit(SGD(one_gaussian(0.0), lr=30.0), loader)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
@@ -13,26 +14,22 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import SequenceError, TrainingWarning
-from torchseq._core.parts import (
-    Statistics,
-    add_statistics,
-    has_priors,
-    note_unset,
-    prior_density,
-    widen,
-)
+from torchseq._core.parts import Statistics, has_priors, note_unset, prior_density, widen
 from torchseq.data.batches import Batch, options_of, read_batch
 from torchseq.inference import Paths, Posterior
-from torchseq.inference.labels import has_flags
 from torchseq.layers import Layer
 from torchseq.layers.chunked.passes import ChunkSize, check_chunk_size
 from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
+from torchseq.training.ddp import JoinProcesses
 from torchseq.training.history import History
 from torchseq.training.pictures import Pictures
 from torchseq.training.resume import ExactResume
 from torchseq.training.review import ReviewAtEnd
 from torchseq.training.start import StartFromData
+from torchseq.training.steps import take_step
+from torchseq.training.team import Team
+from torchseq.training.totals import Figures, Totals, log_agreed
 
 MakeOptimizer = Callable[[Iterable], Optimizer]
 MakeScheduler = Callable[[Optimizer], LRScheduler]
@@ -40,26 +37,6 @@ Interval = Literal["epoch", "step"]
 
 CHECKPOINT_FORMAT = 1
 _DEFAULT_LR = 1e-2
-
-
-@dataclasses.dataclass
-class Totals:
-    """Sums over the batches of the epoch so far."""
-
-    statistics: Statistics = dataclasses.field(default_factory=dict)
-    score: float = 0.0
-    rounding: float = 0.0
-    """How far ``score`` may be from its exact value."""
-    frames: int = 0
-
-    def add(self, statistics: Statistics, scores: Tensor, frames: int) -> None:
-        """Count one batch."""
-        self.statistics = add_statistics(self.statistics, statistics)
-        wide = widen(scores.detach())
-        self.score += wide.sum().item()
-        precision = max(16 * torch.finfo(scores.dtype).eps, 1e-11)
-        self.rounding += precision * (wide.abs().sum().item() + frames)
-        self.frames += frames
 
 
 class Training(LightningModule):
@@ -99,6 +76,9 @@ class Training(LightningModule):
         self._scheduler_interval, self._pictures = scheduler_interval, pictures
         self._totals, self._counted_batch, self._validation_score = Totals(), -1, 0.0
         self._epoch_is_empty = False
+        self._team, self._figures = Team(), Figures()
+        self._idle = torch.zeros((), device="cpu")
+        """A stand-in for the optimiser, where no parameter needs one."""
 
     def forward(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
         """Return the model's log-likelihood of each sequence, ``[B]``."""
@@ -115,13 +95,24 @@ class Training(LightningModule):
         )
 
     def _prior_share(self) -> Tensor | float:
-        """The part of the priors' log-density that one batch's gradient step accounts for."""
+        """The part of the priors' log-density that one process's batch accounts for."""
         if not has_priors(self.model):
             return 0.0
         count = 1 if self._trainer is None else self.trainer.num_training_batches
         if count == float("inf"):
             raise ValueError("Gradient steps under a prior need data whose length is known.")
-        return prior_density(self.model) / count
+        return prior_density(self.model) / (count * self._team.size)
+
+    def _takes_steps(self) -> bool:
+        """Whether any parameter is trained by its gradient."""
+        return True
+
+    def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:
+        """Add a batch to the epoch's totals. A process that has none in this step adds no rows."""
+        self._totals.add(statistics, scores, int(lengths.sum()))
+
+    def _is_mid_epoch(self) -> bool:
+        return self._team.add_numbers(self._totals.frames)[0] > 0
 
     def _finish_step(self, last: bool) -> None:
         """Act on a batch once the optimiser has, and on whether it is the epoch's ``last``."""
@@ -142,39 +133,20 @@ class Training(LightningModule):
         self.history.objective.append(totals.score + log_prior)
         self.history.frames.append(totals.frames)
 
-    def setup(self, stage: str) -> None:
-        if stage == "fit" and self.trainer.world_size > 1:
-            raise NotImplementedError(
-                "torchseq trains in one process. Give the Trainer devices=1 and num_nodes=1."
-            )
-
     def configure_callbacks(self) -> list[Callback]:
-        pictures = [Pictures()] if self._pictures else []
-        return [StartFromData(), ExactResume(), *pictures, ReviewAtEnd()]
+        joining, pictures = JoinProcesses(self._trainer), [Pictures()] if self._pictures else []
+        return [joining, StartFromData(), ExactResume(), *pictures, ReviewAtEnd()]
 
     def on_train_start(self) -> None:
         if self.trainer.global_step == 0:
             self.history = History()
-        self._counted_batch = -1
-        self._totals.statistics = {k: v.to(self.device) for k, v in self._totals.statistics.items()}
+        self._counted_batch, self._totals = -1, self._totals.to(self.device)
 
     def on_train_epoch_start(self) -> None:
         self._totals, self._counted_batch, self._epoch_is_empty = Totals(), -1, True
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = self._read(batch)
-        with naming_sequences(batch, batch_idx):
-            scores, gain, statistics = self._learn(batch)
-            require_finite(scores)
-        frames = int(batch.lengths.sum())
-        # L-BFGS evaluates a batch many times in one step.
-        if batch_idx != self._counted_batch:
-            self._counted_batch, self._epoch_is_empty = batch_idx, False
-            self._totals.add(statistics, scores, frames)
-            if self.trainer.num_training_batches > 1:
-                loss = -scores.detach().sum() / max(frames, 1)
-                self.log("batch_loss", loss, prog_bar=True, batch_size=len(scores))
-        return -gain / max(frames, 1)
+        return take_step(self, batch, batch_idx)
 
     def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(epoch, batch_idx, *args, **kwargs)
@@ -182,10 +154,21 @@ class Training(LightningModule):
         last = self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches
         self._finish_step(last)
         if last:
-            totals, self._totals = self._totals, Totals()
-            self._finish_epoch(totals)
+            totals, self._totals = self._totals.over(self._team), Totals()
+            with self._team.holding():
+                self._finish_epoch(totals)
+            self._agree()
             if not self.trainer.enable_validation:
                 self._watch_for_plateau(self._train_loss())
+
+    def _agree(self) -> None:
+        """Take the outcome of an epoch from rank 0, since machines may round differently."""
+        if self._team.size > 1:
+            history = self.history
+            outcome = history.objective[-1:], history.converged, self.trainer.should_stop
+            outcome = self._team.broadcast(outcome)
+            history.objective[-1:], history.converged, self.trainer.should_stop = outcome
+            self._team.align([*self.model.parameters(), *self.model.buffers()])
 
     def on_train_epoch_end(self) -> None:
         if self._epoch_is_empty:
@@ -196,7 +179,7 @@ class Training(LightningModule):
             )
         if self.history.frames:
             alone = self.trainer.num_training_batches == 1
-            self.log("train_loss", self._train_loss(), prog_bar=alone, batch_size=1)
+            log_agreed(self, "train_loss", self._train_loss(), prog_bar=alone)
 
     def _train_loss(self) -> float:
         return -self.history.log_likelihood[-1] / max(self.history.frames[-1], 1)
@@ -205,23 +188,27 @@ class Training(LightningModule):
         self._validation_score = 0.0
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._validation_score += self._evaluate("val", self._read(batch), batch_idx)
+        with self._team.holding():
+            self._validation_score += self._evaluate("val", self._read(batch), batch_idx)
 
     def on_validation_epoch_end(self) -> None:
+        score, stopping = self._team.add_numbers(self._validation_score, self.trainer.should_stop)
         # A stop within an epoch brings on a validation that an unbroken run would not have.
-        cut_short = self.trainer.should_stop and self._totals.frames > 0
+        cut_short = stopping and self._is_mid_epoch()
         if self.trainer.state.fn == "fit" and not (self.trainer.sanity_checking or cut_short):
-            self.history.validation.append(self._validation_score)
-            self._watch_for_plateau(-self._validation_score)
+            self.history.validation.append(score)
+            self._watch_for_plateau(-score)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate("test", self._read(batch), batch_idx)
+        with self._team.holding():
+            self._evaluate("test", self._read(batch), batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Paths:
         """Return the best ``states``, ``[B, T, ...]``, and their ``score``. Labels are unused."""
-        batch = read_batch(batch)
-        with naming_sequences(batch, batch_idx):
-            return self.model.viterbi(batch.observations, batch.lengths, **options_of(batch))
+        with self._team.sharing() if self._trainer and self.trainer.predicting else nullcontext():
+            batch = read_batch(batch)
+            with naming_sequences(batch, batch_idx):
+                return self.model.viterbi(batch.observations, batch.lengths, **options_of(batch))
 
     def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
         with naming_sequences(batch, batch_idx):
@@ -237,22 +224,16 @@ class Training(LightningModule):
                 warnings.warn(message, TrainingWarning, stacklevel=2)
         total, frames = widen(scores).sum().item(), int(batch.lengths.sum())
         if frames:
-            self.log(f"{stage}_loss", -total / frames, prog_bar=True, batch_size=frames)
+            self._figures.log(self, f"{stage}_loss", -total / frames, frames)
         if frames and batch.labels is not None and self.chunk_size is None:
             self._log_accuracy(stage, batch, posterior)
         return total
 
     def _log_accuracy(self, stage: str, batch: Batch, posterior: Posterior) -> None:
         """Log the share of frames whose Viterbi state is the label, or in the label's set."""
-        states, labels = posterior.viterbi().states, batch.labels
-        assert labels is not None
-        if labels.dtype == torch.bool:
-            right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
-        else:
-            right = states == (labels[..., 0] if has_flags(labels) else labels)
         frames = int(batch.lengths.sum())
-        accuracy = int((right & (states >= 0)).sum()) / frames
-        self.log(f"{stage}_accuracy", accuracy, prog_bar=True, batch_size=frames)
+        accuracy = objectives.frames_right(batch, posterior.viterbi().states) / frames
+        self._figures.log(self, f"{stage}_accuracy", accuracy, frames)
 
     def configure_optimizers(self) -> Any:
         optimizer = (self._make_optimizer or torch.optim.Adam)(self._stepped_parameters())
@@ -284,8 +265,11 @@ class Training(LightningModule):
         checkpoint["torchseq"] = {
             "format": CHECKPOINT_FORMAT,
             "history": dataclasses.asdict(self.history),
-            "totals": dataclasses.asdict(self._totals),
+            "totals": dataclasses.asdict(self._totals.over(self._team)),
         }
+        if self._team.size > 1:  # Sums that are taken in another order have other bits.
+            own = dataclasses.asdict(self._totals.to("cpu"))
+            checkpoint["torchseq"]["totals_by_rank"] = self._team.gather(own)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint.get("torchseq")
@@ -296,4 +280,11 @@ class Training(LightningModule):
                 f"The checkpoint has format {saved['format']}, but this version of torchseq reads "
                 f"up to {CHECKPOINT_FORMAT}. Upgrade torchseq."
             )
-        self.history, self._totals = History(**saved["history"]), Totals(**saved["totals"])
+        shares = saved.get("totals_by_rank", [])
+        totals = shares[self._team.rank] if len(shares) == self._team.size else saved["totals"]
+        self.history, self._totals = History(**saved["history"]), Totals(**totals)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        if "history" in metadata:  # It comes from the workers of ``ddp_spawn``.
+            self.history = History(**metadata["history"])

@@ -12,7 +12,8 @@ from torchseq._core.parts import Statistics, has_priors, reopen, was_below_floor
 from torchseq.data.batches import Batch
 from torchseq.layers import Layer
 from torchseq.layers.chunked.passes import ChunkSize
-from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
+from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Training
+from torchseq.training.totals import Totals
 
 
 class EM(Training):
@@ -56,13 +57,12 @@ class EM(Training):
         self.pseudocount = check_non_negative("pseudocount", pseudocount)
         self.tolerance = check_non_negative("tolerance", tolerance)
         self.viterbi = viterbi
-        self._idle = torch.zeros((), device="cpu")
         self._warned_of: set[str] = set()
 
     def on_train_start(self) -> None:
         super().on_train_start()
         self._warned_of = set()
-        if (self.pseudocount > 0 or has_priors(self.model)) and not self._totals.frames:
+        if (self.pseudocount > 0 or has_priors(self.model)) and not self._is_mid_epoch():
             reopen(self.model)
         # A run that had converged when it was saved has nothing left to do.
         self.history.converged = self.history.converged and self._change() <= self.tolerance > 0
@@ -73,9 +73,12 @@ class EM(Training):
             self._warn_once("stop", "Training stopped within the first epoch, before any M-step.")
 
     def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned_of:
+        if topic not in self._warned_of and self._team.rank == 0:
             self._warned_of.add(topic)
             warnings.warn(message, TrainingWarning, stacklevel=2)
+
+    def _takes_steps(self) -> bool:
+        return bool(self.model.gradient_parameters())
 
     def _stepped_parameters(self) -> list[Tensor]:
         # Only an optimiser's step advances Lightning's global_step, on which checkpoints depend.

@@ -19,6 +19,7 @@ from torchseq._core.files import newest_checkpoint
 from torchseq._core.sampling import seeded
 from torchseq.data import Batch
 from torchseq.layers import Layer
+from torchseq.training.ddp import starts_workers
 from torchseq.training.em import EM
 from torchseq.training.history import History
 from torchseq.training.loaders import as_loader
@@ -65,13 +66,14 @@ def fit(
         inputs: For each sequence, ``[T, ...]``, if the model takes inputs. A sequence may also
             bring its own, as a dict with ``"observations"`` and ``"inputs"``.
         validation: Held-out data, in any form that ``data`` takes.
-        batch_size: Sequences in a batch. By default 32, or whatever is fastest where the result
-            does not depend on it.
+        batch_size: Sequences in each process's batch. By default 32, or whatever is fastest where
+            the result does not depend on it.
         log_dir: A folder for TensorBoard logs and a checkpoint. Without it nothing is written.
         resume: A checkpoint to carry on from, or a folder, for the newest one in it.
         progress: Whether to show a progress bar.
         generator: Seeds the start, the shuffling and dropout. By default torch's own does.
-        trainer_options: Further arguments for Lightning's ``Trainer``.
+        trainer_options: Further arguments for Lightning's ``Trainer``, such as
+            ``{"devices": 2}`` for two processes.
         **options: Arguments for the method's class, such as ``pseudocount`` or ``lr``.
 
     Returns:
@@ -87,7 +89,8 @@ def fit(
     stochastic = method in ("sgd", "stepwise") or bool(model.gradient_parameters())
     if lengths is not None:
         data, labels, inputs = Batch(data, lengths, labels, inputs=inputs), None, None
-    train = as_loader("data", data, batch_size, stochastic, labels, inputs)
+    # Stepwise EM ends near its last few batches, which must therefore be like all the data.
+    train = as_loader("data", data, batch_size, stochastic, labels, inputs, method != "stepwise")
     if validation is not None:
         validation = as_loader("validation", validation, batch_size, False)
     device = next(model.parameters(), torch.empty(0)).device
@@ -119,8 +122,15 @@ def fit(
         } | settings
         if restarts > 1:  # Callbacks such as early stopping remember a run.
             own["callbacks"] = copy.deepcopy(callbacks)
+            own["strategy"] = copy.deepcopy(own.get("strategy", "auto"))
         with quiet_lightning(), _lent(layer, device):
-            Trainer(**own).fit(module, train, validation, ckpt_path=checkpoint, weights_only=True)
+            trainer = Trainer(**own)
+            if restarts > 1 and starts_workers(trainer):
+                raise ValueError(
+                    "Restarts need processes that outlast a run, which spawned and forked ones do "
+                    "not. Use strategy='ddp' in a script, or one process."
+                )
+            trainer.fit(module, train, validation, ckpt_path=checkpoint, weights_only=True)
         return module.history
 
     with seeded(generator, device):

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SequentialSampler
 
 from torchseq._core.checks import as_batch
-from torchseq.data import Batch, Sequences, collate
+from torchseq.data import Batch, BucketBatchSampler, Sequences, collate
 from torchseq.data.batches import read_batch
+from torchseq.data.buckets import length_of
 
 _BATCH_SIZE = 32
 _PADDED_FRAMES = 1 << 15
@@ -22,8 +23,12 @@ def as_loader(
     stochastic: bool,
     labels: Sequence[Any] | None = None,
     inputs: Sequence[Any] | None = None,
+    bucket: bool = True,
 ) -> Any:
-    """A loader over ``data``. It shuffles if training is ``stochastic``."""
+    """A loader over ``data``. It shuffles if training is ``stochastic``.
+
+    Data in memory is batched by length, unless ``bucket`` is false.
+    """
     for key, extra in (("labels", labels), ("inputs", inputs)):
         if isinstance(data, DataLoader | IterableDataset | Batch) and extra is not None:
             raise ValueError(f"{name} is a {type(data).__name__}, so {key} must come in its items.")
@@ -37,10 +42,14 @@ def as_loader(
         data = list(data)
     _check_collection(name, data)
     sequences = Sequences(data, labels, inputs=inputs)
-    if stochastic or batch_size is not None or not isinstance(data, Sequence | Tensor | np.ndarray):
+    if not (bucket and isinstance(data, Sequence | Tensor | np.ndarray)):
         return DataLoader(
             sequences, batch_size or _BATCH_SIZE, shuffle=stochastic, collate_fn=collate
         )
+    if stochastic or batch_size is not None:
+        order = RandomSampler(sequences) if stochastic else SequentialSampler(sequences)
+        buckets = BucketBatchSampler(order, batch_size or _BATCH_SIZE)
+        return DataLoader(sequences, batch_sampler=buckets, collate_fn=collate)
     batches: Any = _by_length([sequences[index] for index in range(len(sequences))])
     return DataLoader(batches, None, collate_fn=_as_it_is)
 
@@ -80,16 +89,9 @@ def _unpad(batch: Batch) -> list[dict[str, Any]]:
 
 def _by_length(items: list[dict[str, Any]]) -> list[Batch]:
     """Large batches of similar lengths, padded once for all epochs."""
-
-    def length(item: dict[str, Any]) -> int:
-        try:
-            return len(item["observations"])
-        except TypeError:  # ``collate`` explains what is wrong with it.
-            return 0
-
-    items, batches, start = sorted(items, key=length, reverse=True), [], 0
+    items, batches, start = sorted(items, key=length_of, reverse=True), [], 0
     while start < len(items):
-        stop = start + max(2, _PADDED_FRAMES // max(length(items[start]), 1))
+        stop = start + max(2, _PADDED_FRAMES // max(length_of(items[start]), 1))
         batches.append(collate(items[start:stop]))
         start = stop
     return batches

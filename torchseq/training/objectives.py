@@ -2,10 +2,12 @@
 
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torchseq.data import Batch
 from torchseq.inference import Posterior
+from torchseq.inference.labels import has_flags
 from torchseq.layers import Layer
 
 Objective = Literal["auto", "marginal", "joint", "conditional"]
@@ -28,3 +30,14 @@ def evaluate(
     if objective == "conditional":
         return posterior._label_log_prob(labels), agreeing
     return agreeing.log_likelihood(), agreeing
+
+
+def frames_right(batch: Batch, states: Tensor) -> int:
+    """How many of ``states``, ``[B, T]``, are the batch's label, or in the label's set."""
+    labels = batch.labels
+    assert labels is not None
+    if labels.dtype == torch.bool:
+        right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
+    else:
+        right = states == (labels[..., 0] if has_flags(labels) else labels)
+    return int((right & (states >= 0)).sum())

@@ -1,6 +1,7 @@
 """Draw the model in TensorBoard as it trains."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ class Pictures(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if self._example is None and _boards(trainer):
+        if self._example is None and trainer.is_global_zero and _boards(trainer):
             batch = read_batch(batch)
             row = int(batch.lengths.argmax())
             if batch.lengths[row] > 0:
@@ -48,20 +49,24 @@ class Pictures(Callback):
         if self._example is None or self._drawn_at == trainer.global_step:
             return
         self._drawn_at = trainer.global_step
-        modes = {module: module.training for module in model.modules()}
-        try:
-            with (
-                torch.no_grad(),
-                torch.random.fork_rng([]),
-                trainer.precision_plugin.forward_context(),
-            ):
-                figures = _figures(model.eval(), self._example)
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+        with aside(trainer, model):
+            figures = _figures(model, self._example)
         for board in _boards(trainer):
             for name, figure in figures.items():
                 board.experiment.add_figure(name, figure, trainer.global_step, close=False)
+
+
+@contextlib.contextmanager
+def aside(trainer: Trainer, model: torch.nn.Module) -> Iterator[None]:
+    """Let ``model`` be run in the midst of training, and leave no trace on that."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        with torch.no_grad(), torch.random.fork_rng([]), trainer.precision_plugin.forward_context():
+            yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 def _boards(trainer: Trainer) -> list[TensorBoardLogger]:

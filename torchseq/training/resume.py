@@ -1,15 +1,33 @@
 """Make a resumed run see the batches and random numbers that an unbroken one would."""
 
 import contextlib
+import os
 import random
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
+from lightning_fabric.utilities.data import _set_sampler_epoch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.plugins import TorchCheckpointIO
 
 RandomState = dict[str, Any]
+
+
+class _WholeFiles(TorchCheckpointIO):
+    """Gives a checkpoint its name once it is whole, so that a kill cannot leave half of one.
+
+    Lightning moves it in from the temporary folder, which from another disk is a copy.
+    """
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        path = os.path.abspath(os.path.expanduser(path))
+        super().save_checkpoint(checkpoint, f"{path}.part", storage_options)
+        os.replace(f"{path}.part", path)
 
 
 class ExactResume(Callback):
@@ -26,17 +44,26 @@ class ExactResume(Callback):
         self._done = 0
         self._loader_is_fresh = False
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = _WholeFiles()
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._trainer, saved = trainer, self._saved
+        self._trainer = trainer
+        saved = self._own()
         self._done = saved["done"] if saved else 0
         if saved:
             _restore(trainer, saved["epoch_start" if self._done else "now"])
+        if saved and not self._done:
+            _close_epoch(trainer)
         self._at_epoch_start = _capture(trainer)
         self._loader_is_fresh = bool(saved) or trainer.current_epoch == 0
         # Lightning opens the loader before any hook can run, and has no public way to reopen it.
         fetcher: Any = trainer.fit_loop._data_fetcher
         resumes_itself = saved and hasattr(trainer.train_dataloader, "load_state_dict")
         if self._loader_is_fresh and not resumes_itself:
+            # Lightning tells a sampler the epoch only after this hook.
+            _set_sampler_epoch(trainer.train_dataloader, trainer.current_epoch)
             iter(fetcher)
             for _ in range(self._done):
                 next(fetcher)
@@ -46,10 +73,23 @@ class ExactResume(Callback):
             state = saved["now"] if self._done else _capture(trainer)
             fetcher.iterator = _restoring(trainer, state, fetcher.iterator)
 
+    def _own(self) -> dict[str, Any]:
+        """This process's part of the loaded state, if there is any."""
+        if not self._saved or self._trainer is None:
+            return {}
+        team: Any = self._trainer.lightning_module._team
+        states = [self._saved, *self._saved.get("other_ranks", [])]
+        if self._saved["done"] and len(states) != team.size:
+            raise ValueError(
+                f"The checkpoint was written within an epoch by {len(states)} process(es), so it "
+                f"cannot be resumed by {team.size}. One from the end of an epoch can."
+            )
+        return states[team.rank % len(states)]
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._saved and not trainer.fit_loop.is_resuming:
             # Lightning first finished off the saved epoch, and will now open the loader again.
-            _restore(trainer, self._saved["now"])
+            _restore(trainer, self._own()["now"])
         elif not self._loader_is_fresh:
             self._at_epoch_start = _capture(trainer)
 
@@ -79,10 +119,32 @@ class ExactResume(Callback):
         if self._saved or self._trainer is None:
             return self._saved or {}
         now = _capture(self._trainer)
-        return {"done": self._done, "now": now, "epoch_start": self._done and self._at_epoch_start}
+        own = {"done": self._done, "now": now, "epoch_start": self._done and self._at_epoch_start}
+        team: Any = self._trainer.lightning_module._team
+        first, *others = team.gather(own)
+        return first | ({"other_ranks": others} if others else {})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._saved = state_dict
+
+
+def _close_epoch(trainer: Trainer) -> None:
+    """Have Lightning see a saved epoch as complete, however many batches one now has.
+
+    It compares the saved count with the loader's length, which a stream lacks, and which changes
+    with the number of processes.
+    """
+    loop, count = trainer.fit_loop.epoch_loop, trainer.num_training_batches
+    progress = loop.batch_progress
+    if not progress.is_last_batch:
+        return
+    if count < float("inf"):
+        more = int(count) - progress.current.ready
+        progress.current.load_state_dict({k: v + more for k, v in vars(progress.current).items()})
+    elif loop.restarted_on_train_batch_end:
+        progress.increment_completed()
+        progress.reset_on_run()
+        loop.reset_restart_stage()
 
 
 def _restoring(trainer: Trainer, state: RandomState, batches: Iterator[Any]) -> Iterator[Any]:

@@ -14,7 +14,10 @@ class ReviewAtEnd(Callback):
         mark_training(pl_module, True)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        review(pl_module)
+        if trainer.is_global_zero:
+            review(pl_module)
+        else:
+            mark_training(pl_module, False)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         mark_training(pl_module, False)

@@ -1,6 +1,8 @@
 """Gradient descent."""
 
+import contextlib
 import warnings
+from typing import Any
 
 import torch
 from pytorch_lightning.tuner.lr_finder import _LRCallback
@@ -9,11 +11,16 @@ from torch import Tensor
 from torchseq._core.checks import check_choice
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics, has_priors, prior_density, reopen
+from torchseq.data import BucketBatchSampler
 from torchseq.data.batches import Batch, options_of
+from torchseq.inference import Posterior
 from torchseq.layers import Layer
 from torchseq.layers.chunked.passes import ChunkSize
-from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals, Training
+from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Training
 from torchseq.training.objectives import OBJECTIVES, Objective, evaluate
+from torchseq.training.pictures import aside
+from torchseq.training.start import transfer
+from torchseq.training.totals import Totals
 
 # In nats a frame. Shuffling, dropout and the last steps' jitter cost far less.
 _REAL_LOSS = 0.25
@@ -63,6 +70,27 @@ class SGD(Training):
         super().on_train_start()
         if has_priors(self.model):
             reopen(self.model)
+        if self._buckets_vary() and self.global_step == 0 and self._team.rank == 0:
+            self._probe(self.trainer.train_dataloader)
+
+    def _buckets_vary(self) -> bool:
+        """Whether a batch is chosen by its lengths, and so is no fair sample of the data."""
+        sampler = getattr(self.trainer.train_dataloader, "batch_sampler", None)
+        if not isinstance(sampler, BucketBatchSampler) or self.trainer.num_training_batches == 1:
+            return False
+        return min(sampler._lengths) < max(sampler._lengths)
+
+    def _probe(self, loader: Any) -> None:
+        """Note the start from sequences that are spread over the data, a batch at a time."""
+        places = range(0, len(loader.dataset), max(len(loader.dataset) // _TELLING_ROWS, 1))
+        size, found = loader.batch_sampler.batch_size, []
+        # Training itself says what is wrong with a sequence.
+        with contextlib.suppress(ValueError, IndexError), aside(self.trainer, self.model):
+            for at in range(0, len(places), size):
+                items = [loader.dataset[place] for place in places[at : at + size]]
+                batch = transfer(self, loader.collate_fn(items))
+                found.append((self._score(batch)[0], batch.lengths))
+            self._note_start(*map(torch.cat, zip(*found, strict=True)))
 
     def _stepped_parameters(self) -> list[Tensor]:
         parameters: list[Tensor] = [p for p in self.model.parameters() if p.requires_grad]
@@ -70,13 +98,20 @@ class SGD(Training):
             raise ValueError("There is nothing to train: every parameter of the model is frozen.")
         return parameters
 
-    def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
+    def _score(self, batch: Batch) -> tuple[Tensor, Posterior]:
         posterior = self.model.posterior(batch.observations, batch.lengths, **self._options(batch))
-        scores, informed = evaluate(self.objective, self.model, batch, posterior)
-        if self._start is None and self._trainer is not None and self.global_step == 0:
-            self._note_start(scores.detach(), batch.lengths)
+        return evaluate(self.objective, self.model, batch, posterior)
+
+    def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
+        scores, informed = self._score(batch)
         statistics = self.model.sgd_statistics(batch.observations, informed, **options_of(batch))
         return scores, scores.sum() + self._prior_share(), statistics
+
+    def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:
+        super()._count(statistics, scores, lengths)
+        if self._start is None and self.global_step == 0 and not self._buckets_vary():
+            shares = self._team.gather((scores.detach().cpu(), lengths.cpu()))
+            self._note_start(*map(torch.cat, zip(*shares, strict=True)))
 
     def _note_start(self, scores: Tensor, lengths: Tensor) -> None:
         """Keep a score a frame that the untrained model reaches, if the first batch shows one."""
@@ -88,7 +123,7 @@ class SGD(Training):
             self._start = (scores / lengths)[lengths > 0].min().item()
 
     def on_train_end(self) -> None:
-        start, self._start = self._start, None
+        start, self._start = self._start if self._team.rank == 0 else None, None
         if start is not None and self.history.frames and -self._train_loss() < start - _REAL_LOSS:
             warnings.warn(
                 f"Training lowered the log-likelihood a frame from {start:.3g} to "

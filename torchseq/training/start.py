@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
 from torchseq.data.batches import Batch
@@ -20,32 +21,65 @@ _STRETCHES = 40
 
 
 class StartFromData(Callback):
-    """Calls the model's ``initialize`` before the first epoch, if it has anything to start."""
+    """Calls the model's ``initialize`` before the first epoch, if it has anything to start.
+
+    Of several processes, that of rank 0 does so, and the others take its values.
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        model = pl_module.model
-        if not model.needs_data():
-            return
-        count = int(min(trainer.num_training_batches, _MOST_BATCHES))
-        loader: Any = trainer.train_dataloader
-        kept = _thin(itertools.islice(loader, count), functools.partial(_transfer, pl_module))
-        labelled = [batch for batch in kept.values() if batch.labels is not None]
-        use_labels = bool(labelled) and pl_module.objective != "marginal"
-        sequences, labels, inputs = [], [], []
-        for batch in labelled if use_labels else kept.values():
-            for row, length in enumerate(batch.lengths.tolist()):
-                for part in _excerpts(length, pl_module.chunk_size is not None):
-                    sequences.append(batch.observations[row, part])
-                    labels.append(None if batch.labels is None else _cut(batch.labels[row], part))
-                    inputs += [] if batch.inputs is None else [batch.inputs[row, part]]
-        options = {"inputs": inputs} if inputs else {}
-        try:
-            model.initialize(sequences, labels if use_labels else None, **options)
-        except (ValueError, IndexError):
-            # The same fault, met in its own batch, can be told in terms that the user knows.
-            for index, batch in kept.items():
-                _try_batch(pl_module, batch, index, use_labels)
-            raise
+        team, model = pl_module._team, pl_module.model
+        # DDP has overwritten the other processes' placeholders with those of rank 0.
+        if team.broadcast(model.needs_data()):
+            kept = _sample(trainer, pl_module)
+            with team.holding():
+                if team.rank == 0:
+                    _start(pl_module, kept)
+        if team.size > 1:
+            state = pl_module.state_dict() if team.rank == 0 else {}
+            state.update(move_data_to_device(state, "cpu"))
+            state = team.broadcast(state)
+            if team.rank > 0:
+                pl_module.load_state_dict(state)
+
+
+def _sample(trainer: Trainer, module: Any) -> list[tuple[int, Batch]]:
+    """For rank 0: batches from all over the data, each with its place in its loader."""
+    team, count, kept = module._team, trainer.num_training_batches, {}
+    loader: Any = trainer.train_dataloader
+    # Where one process can read all the data, it does so just as if it were alone.
+    readers = team.size if team.joined and loader.whole is None else 1
+    if team.rank < readers:
+        batches = loader.unshared() if team.joined else loader
+        count = int(min(count * team.size, _MOST_BATCHES) / readers)
+        with team.holding():
+            prepare = functools.partial(transfer, module)
+            kept = _thin(itertools.islice(batches, count), prepare, 1 / readers)
+    if readers == 1:
+        return list(kept.items())
+    shares = team.gather([(place, batch.to("cpu")) for place, batch in kept.items()])
+    found = sorted(itertools.chain(*shares), key=lambda pair: pair[0]) if team.rank == 0 else []
+    return [(place, batch.to(module.device)) for place, batch in found]
+
+
+def _start(module: Any, kept: list[tuple[int, Batch]]) -> None:
+    batches = [batch for _, batch in kept]
+    labelled = [batch for batch in batches if batch.labels is not None]
+    use_labels = bool(labelled) and module.objective != "marginal"
+    sequences, labels, inputs = [], [], []
+    for batch in labelled if use_labels else batches:
+        for row, length in enumerate(batch.lengths.tolist()):
+            for part in _excerpts(length, module.chunk_size is not None):
+                sequences.append(batch.observations[row, part])
+                labels.append(None if batch.labels is None else _cut(batch.labels[row], part))
+                inputs += [] if batch.inputs is None else [batch.inputs[row, part]]
+    options = {"inputs": inputs} if inputs else {}
+    try:
+        module.model.initialize(sequences, labels if use_labels else None, **options)
+    except (ValueError, IndexError):
+        # The same fault, met in its own batch, can be told in terms that the user knows.
+        for index, batch in kept:
+            _try_batch(module, batch, index, use_labels)
+        raise
 
 
 def _excerpts(length: int, may_cut: bool) -> list[slice]:
@@ -65,13 +99,13 @@ def _cut(labels: Tensor, part: slice) -> Tensor:
     return labels
 
 
-def _transfer(module: Any, batch: Any) -> Batch:
+def transfer(module: Any, batch: Any) -> Batch:
     """Put a batch through the hooks that lie between the loader and ``training_step``."""
     batch = module._on_before_batch_transfer(module.trainer.precision_plugin.convert_input(batch))
     return module._read(module.trainer.strategy.batch_to_device(batch))
 
 
-def _thin(loader: Iterable[Any], prepare: Callable[[Any], Batch]) -> dict[int, Batch]:
+def _thin(loader: Iterable[Any], prepare: Callable[[Any], Batch], room: float) -> dict[int, Batch]:
     """Evenly spaced batches, few enough to hold, since the data may be sorted."""
     kept: dict[int, Batch] = {}
     loads: dict[int, float] = {}
@@ -82,7 +116,7 @@ def _thin(loader: Iterable[Any], prepare: Callable[[Any], Batch]) -> dict[int, B
         kept[index] = batch = prepare(batch)
         frames, values = int(batch.lengths.sum()), batch.observations.numel()
         loads[index] = max(frames / _MOST_FRAMES, values / _MOST_VALUES)
-        if len(kept) > 2 and sum(map(loads.__getitem__, kept)) > 1:
+        if len(kept) > 2 and sum(map(loads.__getitem__, kept)) > room:
             stride *= 2
             kept = {place: batch for place, batch in kept.items() if place % stride == 0}
     return kept

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchseq._core.checks import check_count, check_non_negative
 from torchseq._core.parts import Part, Statistics, add_statistics, under, within
-from torchseq.data.batches import Batch
 from torchseq.layers import Layer
 from torchseq.layers.chunked.passes import ChunkSize
-from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Totals
+from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler
 from torchseq.training.em import EM
+from torchseq.training.totals import Totals
 
 
 class StepwiseEM(EM):
@@ -85,10 +85,9 @@ class StepwiseEM(EM):
         saved = checkpoint["torchseq"].get("stepwise", {"average": {}, "steps": 0})
         self._average, self._steps = saved["average"], saved["steps"]
 
-    def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
-        scores, surrogate, statistics = super()._learn(batch)
-        self._fresh = self._fresh or statistics  # L-BFGS evaluates a batch many times.
-        return scores, surrogate, {}
+    def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:
+        super()._count({}, scores, lengths)
+        self._fresh = self._fresh or statistics
 
     def _batches_an_epoch(self) -> float:
         return self.trainer.num_training_batches
@@ -98,10 +97,8 @@ class StepwiseEM(EM):
         self._steps += 1
         warmup = min(self.warmup, self._batches_an_epoch())
         share = 1 / self._steps if self._steps <= warmup else self._steps**-self.decay
-        self._average = add_statistics(
-            _scaled(self._average, 1 - share), _scaled(self._fresh, share)
-        )
-        self._fresh = {}
+        fresh, self._fresh = self._team.add_statistics(self._fresh), {}
+        self._average = add_statistics(_scaled(self._average, 1 - share), _scaled(fresh, share))
         if self._steps < warmup and not last:
             return
         parts = {name: part for name, part in self.model.named_modules() if isinstance(part, Part)}

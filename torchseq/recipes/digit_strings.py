@@ -17,6 +17,7 @@ from torchseq.data import Batch, Sequences
 from torchseq.layers import HMM
 from torchseq.recipes.networks import ConvNet
 from torchseq.recipes.splits import SplitData
+from torchseq.training.base import Training
 
 __all__ = ["DigitErrorRate", "DigitStrings", "gaussian_hmm", "hybrid_hmm"]
 
@@ -36,6 +37,7 @@ class DigitStrings(SplitData):
         test_strings: How many to test on, and also to validate on.
         batch_size: Strings in a batch.
         seed: Decides the split and the strings.
+        bucket: Whether a training batch has strings of similar lengths.
     """
 
     def __init__(
@@ -44,8 +46,9 @@ class DigitStrings(SplitData):
         test_strings: int = 400,
         batch_size: int = 32,
         seed: int = 0,
+        bucket: bool = False,
     ) -> None:
-        super().__init__(batch_size)
+        super().__init__(batch_size, bucket)
         from sklearn.datasets import load_digits
 
         source, generator = load_digits(), torch.Generator().manual_seed(seed)
@@ -133,4 +136,8 @@ class DigitErrorRate(Callback):
 
     def _log(self, name: str, module: LightningModule, batch: Batch) -> None:
         rate = error_rate(lambda batch: module.predict_step(batch, 0).states, [batch])
-        module.log(name, rate, prog_bar=True, batch_size=int(batch.lengths.sum()) // SIDE)
+        digits = int(batch.lengths.sum()) // SIDE
+        if isinstance(module, Training):
+            module._figures.log(module, name, rate, digits)
+        else:
+            module.log(name, rate, prog_bar=True, batch_size=digits, sync_dist=True)

@@ -138,8 +138,10 @@ class MotionSegmenter(EM):
         self._paths |= self._score("test", batch)
 
     def on_test_end(self) -> None:
-        paths, self._paths = self._paths, {}
-        report(paths, Path(self.trainer.default_root_dir) / "segments.png")
+        shares, self._paths = self._team.gather(self._paths), {}
+        if self.trainer.is_global_zero:
+            paths = {name: own for share in shares for name, own in share.items()}
+            report(paths, Path(self.trainer.default_root_dir) / "segments.png")
 
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Any:
         """Return the held-out states of the ``hsmm`` and of the ``hmm``, each ``[B, T]``."""
@@ -156,8 +158,8 @@ class MotionSegmenter(EM):
         for kind in ("HSMM", "HMM"):
             accuracy, segments = _measure(paths, kind)
             prefix, frames = f"{stage}_{kind.lower()}", int(batch.lengths.sum())
-            self.log(f"{prefix}_accuracy", accuracy, batch_size=frames)
-            self.log(f"{prefix}_segments", float(segments), batch_size=frames, reduce_fx="sum")
+            self._figures.log(self, f"{prefix}_accuracy", accuracy, frames)
+            self._figures.log(self, f"{prefix}_segments", float(segments), None)
         return paths
 
 

@@ -36,6 +36,7 @@ class SpokenDigits(SplitData):
         root: A copy of the dataset, with files ``recordings/DIGIT_SPEAKER_TAKE.wav``.
         validation_takes: Takes to hold out of the training set.
         batch_size: Recordings in a batch.
+        bucket: Whether a training batch has recordings of similar lengths.
     """
 
     def __init__(
@@ -43,8 +44,9 @@ class SpokenDigits(SplitData):
         root: str | os.PathLike[str],
         validation_takes: Sequence[int] = (5, 6),
         batch_size: int = 32,
+        bucket: bool = False,
     ) -> None:
-        super().__init__(batch_size)
+        super().__init__(batch_size, bucket)
         if not validation_takes or set(validation_takes) & set(_TEST_TAKES):
             raise ValueError(
                 f"validation_takes must list takes from 5 up, got {list(validation_takes)}."
@@ -211,4 +213,4 @@ class SpokenDigitRecognizer(SGD):
         truth = batch.labels[:, 0] // self._states
         for name, model in (("mixture", self.mixture), ("hybrid", self.model)):
             right = (self._digit_probs(model, batch).argmax(1) == truth).float().mean()
-            self.log(f"{stage}_{name}_accuracy", right, prog_bar=True, batch_size=len(truth))
+            self._figures.log(self, f"{stage}_{name}_accuracy", right.item(), len(truth))

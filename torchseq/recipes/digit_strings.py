@@ -115,7 +115,7 @@ def true_digits(batch: Batch) -> list[str]:
 @torch.no_grad()
 def error_rate(decode: Callable[[Batch], Tensor], batches: Iterable[Batch]) -> float:
     """Substitutions, insertions and deletions for each true digit, if ``decode`` gives states."""
-    metric = CharErrorRate()
+    metric = CharErrorRate(sync_on_compute=False)  # Other processes may not be here.
     for batch in batches:
         metric.update([read_digits(path) for path in decode(batch)], true_digits(batch))
     return float(metric.compute())

@@ -111,11 +111,11 @@ def check_the_config_for_two_machines():
             "--trainer.logger=pytorch_lightning.loggers.CSVLogger",
             f"--trainer.logger.save_dir={root}",
             "--data.train_strings=101",
-            "--data.test_strings=5",
             *["--trainer.strategy=auto"] * (nodes == 1),
         ]
-        for command in ("fit", "predict"):
-            main(["--traceback", command, *settings])
+        # With one string to validate on, the second process has none.
+        for command, strings in (("fit", 1), ("predict", 5)):
+            main(["--traceback", command, *settings, f"--data.test_strings={strings}"])
 
     found = []
     for nodes in (1, 2):

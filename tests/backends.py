@@ -1,5 +1,6 @@
 """How tests, whose tensors are on the CPU, reach the kernels that are meant for accelerators."""
 
+import dataclasses
 import functools
 import importlib.util
 import os
@@ -61,7 +62,7 @@ def _find_on_cuda(family, name, backend, first):
 
 @functools.cache
 def _hasten_interpreter():
-    """It patches the language again at every call of a helper, which takes half of its time."""
+    """It patches the language again for each helper, and makes checks that nothing reads."""
     from triton.runtime import interpreter
 
     call, seen = interpreter.InterpretedFunction.__call__, set()
@@ -77,6 +78,8 @@ def _hasten_interpreter():
         seen.clear()
         return start(self, *args, **kwargs)
 
+    builder = interpreter.interpreter_builder
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
     interpreter.InterpretedFunction.__call__ = call_helper
     interpreter.GridExecutor.__call__ = start_kernel
 

@@ -59,7 +59,7 @@ def second_derivatives(function, point):
 
 
 def require_derivatives(differentiable, backend, atol):
-    """Check against finite differences, or for another backend's second derivatives against torch's."""
+    """Check against finite differences, or other backends' second derivatives against torch's."""
 
     def draw(backend):
         torch.manual_seed(0)

@@ -38,6 +38,7 @@ def tracker(dtype):
     )
 
 
+@pytest.mark.large
 def test_a_badly_scaled_model_in_float32(backend):
     arguments = tracker(torch.float32)
     arguments["observations"][0, 1:4] = NAN

@@ -1,7 +1,8 @@
 """The same three tasks in torchseq and in each peer.
 
 A contender takes normalised log scores and returns, for each task it has, a function of no
-arguments. Inputs are converted and code is compiled before that function is timed.
+arguments. Inputs are converted, and moved from the CPU to the contender's device, and code is
+compiled before that function is timed.
 
 * ``gradient``: the summed log-likelihood, and its gradient by all three scores.
 * ``viterbi``: the best paths, ``[B, T]``.
@@ -20,6 +21,7 @@ from dynamax.hidden_markov_model import (
 )
 from hmmlearn import _hmmc
 from pyro.distributions import DiscreteHMM, TorchDistribution
+from timing import DEVICE, on_device, place_jax
 from torchcrf import CRF
 
 from torchseq.inference import HMMPosterior
@@ -29,7 +31,7 @@ _MOST_PAIRS = 2e8
 
 
 def _leaves(*scores):
-    return [part.clone().requires_grad_() for part in scores]
+    return [part.clone().requires_grad_() for part in on_device(scores)]
 
 
 def _with_gradient(total, leaves):
@@ -37,7 +39,7 @@ def _with_gradient(total, leaves):
 
 
 def ours(*scores):
-    leaves = _leaves(*scores)
+    scores, leaves = on_device(scores), _leaves(*scores)
     return {
         "gradient": lambda: _with_gradient(HMMPosterior(*leaves).log_likelihood().sum(), leaves),
         "viterbi": lambda: HMMPosterior(*scores).viterbi().states,
@@ -46,6 +48,7 @@ def ours(*scores):
 
 
 def _as_jax(initial, transition, emission):
+    place_jax()
     jax.config.update("jax_enable_x64", emission.dtype == torch.float64)
     return [jnp.asarray(part.numpy()) for part in (initial.exp(), transition.exp(), emission)]
 
@@ -131,7 +134,7 @@ def hmmlearn_log(initial, transition, emission):
 
 
 def pytorch_crf(initial, transition, emission):
-    crf = CRF(len(initial)).to(emission.dtype)
+    crf = CRF(len(initial)).to(DEVICE, emission.dtype)
     crf.load_state_dict(
         {
             "start_transitions": initial,
@@ -140,7 +143,7 @@ def pytorch_crf(initial, transition, emission):
         }
     )
     (scores,) = _leaves(emission.transpose(0, 1).contiguous())
-    mask = torch.ones(scores.shape[:2], dtype=torch.bool)
+    mask = torch.ones(scores.shape[:2], dtype=torch.bool, device=DEVICE)
 
     def gradient():
         total = crf._compute_normalizer(scores, mask).sum()

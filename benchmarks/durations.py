@@ -1,18 +1,27 @@
 """Time the HSMM beside dynamax and torch-struct, and show how its cost grows with D and T.
 
-python benchmarks/durations.py [peers] [growth]
+python benchmarks/durations.py [peers] [growth] [--device cuda]
 
 The task is the summed log-likelihood with its gradient by all scores, in float32.
 """
 
-import argparse
 import math
 
 import numpy as np
 import torch
 from contenders import dynamax, dynamax_smoother
 from scaling import peaks_of
-from timing import describe_machine, milliseconds, race, seconds, show
+from timing import (
+    DEVICE,
+    describe_machine,
+    label,
+    milliseconds,
+    on_cpu,
+    parser_for,
+    race,
+    seconds,
+    show,
+)
 from torch_struct import SemiMarkov
 
 from torchseq.inference import HSMMPosterior
@@ -28,8 +37,8 @@ def draw(batch, frames, states, longest):
     return *(part.log_softmax(-1) for part in tables), torch.randn(batch, frames, states)
 
 
-def ours(scores, censored, backend="auto"):
-    leaves = [part.clone().requires_grad_() for part in scores]
+def ours(scores, censored, backend="auto", device=DEVICE):
+    leaves = [part.to(device, copy=True).requires_grad_() for part in scores]
 
     def gradient():
         posterior = HSMMPosterior(*leaves, right_censored=censored, backend=backend)
@@ -58,6 +67,7 @@ def torch_struct(initial, transition, duration, emission):
     moves[0] = initial[:, None] - math.log(states)
     edges = torch.zeros(batch, frames, longest + 1, states, states)
     edges[:, :, 1:] = (spans.cumsum(3) + duration).mT[..., None] + moves[:, None]
+    edges = edges.to(DEVICE)
 
     def gradient():
         total, leaves = SemiMarkov().logpartition(edges.detach())
@@ -76,8 +86,8 @@ def occupancy(edges):
 
 
 def check(name, answer, scores, censored):
-    total, probs = ours([part.double() for part in scores], censored, "torch")()
-    found = torch.tensor(np.asarray(answer[1]))
+    total, probs = ours([part.double() for part in scores], censored, "torch", "cpu")()
+    found = torch.tensor(np.asarray(on_cpu(answer[1])))
     if name.startswith("dynamax"):
         found = found.unflatten(2, (probs.shape[2], -1)).sum(3)
     elif name == "torch-struct":
@@ -107,7 +117,7 @@ def peers():
         ways = {
             way.__name__: way(*expand(*scores))["gradient"] for way in (dynamax, dynamax_smoother)
         }
-        rows.append(["dynamax", size, *compare(scores, True, ways)])
+        rows.append([label("dynamax"), size, *compare(scores, True, ways)])
         if batch * frames * (states * longest) ** 3 <= _MOST_TERMS:
             ways = {"torch-struct": torch_struct(*scores)}
             rows.append(["torch-struct", size, *compare(scores, False, ways)])
@@ -135,7 +145,7 @@ def growth():
 
 if __name__ == "__main__":
     suites = {"peers": peers, "growth": growth}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("suites", nargs="*", help="peers or growth; both by default")
     describe_machine()
     for suite in parser.parse_args().suites or suites:

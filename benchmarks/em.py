@@ -1,19 +1,27 @@
 """Time EM on spoken digits beside hmmlearn: ten left-to-right mixture HMMs, ten iterations each.
 
-python benchmarks/em.py path/to/free-spoken-digit-dataset
+python benchmarks/em.py path/to/free-spoken-digit-dataset [--device cuda]
 
 hmmlearn is handed torchseq's starting values and spared its own k-means. torchseq's time includes
 the start and Lightning, but not imports or compilation.
 """
 
-import argparse
 import time
 
 import numpy as np
 import torch
 from hmmlearn.hmm import GMMHMM
 from threadpoolctl import threadpool_limits
-from timing import describe_machine, show
+from timing import (
+    DEVICE,
+    clock,
+    describe_machine,
+    label,
+    noting_backends,
+    on_device,
+    parser_for,
+    show,
+)
 
 import torchseq
 from torchseq import HMM, emissions
@@ -25,14 +33,15 @@ STATES, ITERATIONS = 6, 10
 def new_model(components):
     torch.manual_seed(0)
     emission = emissions.GaussianMixture(STATES, FEATURES, components)
-    return HMM(STATES, emission, topology="left_to_right")
+    return HMM(STATES, emission, topology="left_to_right").to(DEVICE)
 
 
 def ours(sequences, components):
-    model, start = new_model(components), time.perf_counter()
-    model.initialize(sequences)
-    history = torchseq.fit(model, sequences, max_epochs=ITERATIONS, tolerance=0, progress=False)
-    return time.perf_counter() - start, history.log_likelihood
+    model, sequences, start = new_model(components), on_device(sequences), clock()
+    with noting_backends():
+        model.initialize(sequences)
+        history = torchseq.fit(model, sequences, max_epochs=ITERATIONS, tolerance=0, progress=False)
+    return clock() - start, history.log_likelihood
 
 
 class Started(GMMHMM):
@@ -44,8 +53,8 @@ class Started(GMMHMM):
 
 def theirs(sequences, components, implementation):
     model = new_model(components)
-    model.initialize(sequences)
-    model.double()
+    model.initialize(on_device(sequences))
+    model.cpu().double()
     peer = Started(
         STATES, components, n_iter=ITERATIONS, tol=-np.inf, implementation=implementation
     )
@@ -104,13 +113,13 @@ def main(root):
     frames = sum(len(item["observations"]) for item in items)
     show(
         f"EM on {len(items)} recordings, {frames} frames (s)",
-        ["Gaussians a state", "torchseq", "hmmlearn", "Lead"],
+        ["Gaussians a state", "torchseq", label("hmmlearn"), "Lead"],
         [compare(digits, components) for components in (4, 8)],
     )
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("root", help="a copy of the Free Spoken Digit Dataset")
     describe_machine()
     main(parser.parse_args().root)

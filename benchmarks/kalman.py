@@ -1,6 +1,6 @@
 """Time the Kalman filter beside dynamax, Pyro and statsmodels, and show how its cost grows.
 
-python benchmarks/kalman.py [main] [between] [growth]
+python benchmarks/kalman.py [main] [between] [growth] [--device cuda]
 
 Everything is float64. A contender returns, for each task that it has, a function of no arguments:
 
@@ -9,7 +9,6 @@ Everything is float64. A contender returns, for each task that it has, a functio
 * ``smoothing``: each state's mean and covariance.
 """
 
-import argparse
 import statistics
 
 import jax
@@ -19,7 +18,18 @@ import pyro.distributions as dist
 import torch
 from dynamax.linear_gaussian_ssm import inference as lgssm
 from statsmodels.tsa.statespace import kalman_smoother
-from timing import describe_machine, milliseconds, race, seconds, show
+from timing import (
+    DEVICE,
+    describe_machine,
+    label,
+    milliseconds,
+    on_cpu,
+    parser_for,
+    place_jax,
+    race,
+    seconds,
+    show,
+)
 
 from torchseq.inference import KalmanPosterior
 
@@ -47,6 +57,11 @@ def draw(batch, frames, n, m):
     return torch.randn(batch, frames, m), parameters, cov(batch, frames, m)
 
 
+def _moved(y, parameters, noise):
+    parameters = {name: part.to(DEVICE) for name, part in parameters.items()}
+    return y.to(DEVICE), parameters, noise.to(DEVICE)
+
+
 def _gradient_tasks(total_of, parameters, noise):
     def task(values):
         leaves = {name: part.clone().requires_grad_() for name, part in values.items()}
@@ -61,6 +76,8 @@ def _gradient_tasks(total_of, parameters, noise):
 
 
 def ours(y, parameters, noise, backend="auto"):
+    y, parameters, noise = _moved(y, parameters, noise)
+
     def posterior(values):
         return KalmanPosterior(y, **values, backend=backend)
 
@@ -70,14 +87,15 @@ def ours(y, parameters, noise, backend="auto"):
 
 def pyro(y, parameters, noise):
     """It steps once before the first frame, so its prior is ours taken back by that step."""
+    y, parameters, noise = _moved(y, parameters, noise)
     (_, frames, m), n = y.shape, len(parameters["initial_mean"])
 
     def total(values):
         mean, first, matrix, cov, sensor, noise = values.values()
         back = matrix.inverse()
         before = dist.MultivariateNormal(back @ mean, back @ (first - cov) @ back.T)
-        steps = dist.MultivariateNormal(torch.zeros(n), cov, validate_args=False)
-        readings = dist.MultivariateNormal(torch.zeros(m), noise, validate_args=False)
+        steps = dist.MultivariateNormal(y.new_zeros(n), cov, validate_args=False)
+        readings = dist.MultivariateNormal(y.new_zeros(m), noise, validate_args=False)
         model = dist.GaussianHMM(before, matrix.T, steps, sensor.T, readings, False, frames)
         return model.log_prob(y).sum()
 
@@ -89,6 +107,7 @@ def dynamax(y, parameters, noise):
 
     Its parallel scan is left out: on a CPU it is slower in batches, and hangs at T = 100,000.
     """
+    place_jax()
     y, noise, *values = (jnp.asarray(part.numpy()) for part in (y, noise, *parameters.values()))
 
     def model(*values):
@@ -148,15 +167,15 @@ def compare(title, sizes):
         tasks = {name: make(*problem) for name, make in makers.items()}
         for task in TASKS:
             runs = {name: own[task] for name, own in tasks.items() if task in own}
-            expected = runs["torchseq"]()
+            expected = [on_cpu(part) for part in runs["torchseq"]()]
             for name, run in runs.items():
-                for found, right in zip(run(), expected, strict=True):
+                for found, right in zip(map(on_cpu, run()), expected, strict=True):
                     np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-4, err_msg=name)
             times = race(runs)
             leads.append(min(times[n] for n in times if n != "torchseq") / times["torchseq"])
             cells = [milliseconds(times.get(name)) or "-" for name in makers]
             rows.append([task, str(size), *cells, f"{leads[-1]:.1f}×"])
-    show(f"{title} (ms)", ["Task", "B, T, n, m", *makers, "Lead"], rows)
+    show(f"{title} (ms)", ["Task", "B, T, n, m", *map(label, makers), "Lead"], rows)
     print(f"\nLeast lead {min(leads):.1f}×, geometric mean {statistics.geometric_mean(leads):.1f}×")
 
 
@@ -179,7 +198,7 @@ if __name__ == "__main__":
         "between": lambda: compare("Other sizes", OTHER_SIZES),
         "growth": growth,
     }
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("suites", nargs="*", help="main, between or growth; all by default")
     chosen = parser.parse_args().suites or suites
     torch.set_default_dtype(torch.float64)

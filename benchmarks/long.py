@@ -1,9 +1,10 @@
 """One EM step on one sequence of ten million frames, in chunks and whole.
 
-python benchmarks/long.py
+python benchmarks/long.py [--device cuda]
 
 Each run has a process of its own, and its memory is that process's peak resident size: Python,
 the libraries, the data, and the start from data are all in it. The time is that of ``fit``.
+On a GPU, torchseq's memory is the most that the process's tensors take there.
 """
 
 import multiprocessing
@@ -11,7 +12,17 @@ import time
 
 import torch
 from scaling import kilobytes
-from timing import describe_machine, show
+from timing import (
+    BACKENDS,
+    DEVICE,
+    ON_GPU,
+    clock,
+    describe_machine,
+    label,
+    noting_backends,
+    parser_for,
+    show,
+)
 
 import torchseq
 from torchseq import HMM, HSMM, LinearGaussianSSM, emissions
@@ -34,14 +45,17 @@ def series(frames):
 def ours(name, frames, chunk_size):
     def step(frames):
         torch.manual_seed(0)
-        model, x = MODELS[name](), series(frames)
+        model, x = MODELS[name]().to(DEVICE), series(frames).to(DEVICE)
         model.initialize([x[:200_000]])
-        began = time.perf_counter()
+        began = clock()
         history = torchseq.fit(model, [x], max_epochs=1, chunk_size=chunk_size, progress=False)
-        return time.perf_counter() - began, history.log_likelihood[0] / frames
+        return clock() - began, history.log_likelihood[0] / frames
 
     step(5000)  # Import Lightning, and load the kernels.
-    return *step(frames), kilobytes("VmHWM")
+    with noting_backends():
+        seconds, score = step(frames)
+    peak = torch.cuda.max_memory_allocated(DEVICE) if ON_GPU else 1024 * kilobytes("VmHWM")
+    return seconds, score, peak, BACKENDS
 
 
 def hmmlearn(frames):
@@ -55,7 +69,7 @@ def hmmlearn(frames):
     model.fit(x[:200_000]).set_params(init_params="")
     began = time.perf_counter()
     model.fit(x)
-    return time.perf_counter() - began, None, kilobytes("VmHWM")
+    return time.perf_counter() - began, None, 1024 * kilobytes("VmHWM"), set()
 
 
 def main():
@@ -65,13 +79,14 @@ def main():
             (name, way, FRAMES, ours, (name, FRAMES, size))
             for way, size in (("chunks", "auto"), ("whole", None))
         ]
-    runs.insert(3, ("HMM", "hmmlearn", FRAMES, hmmlearn, (FRAMES,)))
+    runs.insert(3, ("HMM", label("hmmlearn"), FRAMES, hmmlearn, (FRAMES,)))
     rows = []
     for name, way, frames, function, arguments in runs:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, score, peak = pool.apply(function, arguments)
+            seconds, score, peak, backends = pool.apply(function, arguments)
+        BACKENDS.update(backends)
         shown = "" if score is None else f"{score:.4f}"
-        rows.append([name, way, f"{frames:,}", f"{peak * 1024 / 1e9:.2f}", f"{seconds:.1f}", shown])
+        rows.append([name, way, f"{frames:,}", f"{peak / 1e9:.2f}", f"{seconds:.1f}", shown])
     show(
         "One EM step",
         ["Model", "Way", "Frames", "Peak (GB)", "Time (s)", "Log-likelihood a frame"],
@@ -80,5 +95,6 @@ def main():
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     describe_machine()
     main()

@@ -1,6 +1,6 @@
 """Time one training step of a convolutional tagger: forward, loss, backward and Adam.
 
-python benchmarks/network.py
+python benchmarks/network.py [--device cuda]
 
 The loss is the chain's log-partition less the score of the labels. Between a network's operations
 the kernels meet cold caches and torch's own busy threads, as they do in use.
@@ -10,7 +10,7 @@ import copy
 
 import torch
 from contenders import pyro_log_likelihood
-from timing import describe_machine, milliseconds, race, show
+from timing import DEVICE, describe_machine, milliseconds, on_device, parser_for, race, show
 from torchcrf import CRF
 
 from torchseq import HMM
@@ -22,9 +22,9 @@ FEATURES = 40
 
 def losses(labels, states):
     """By name: a module's parameters, and the loss as a function of the network's scores."""
-    hmm = HMM(states, transition=torch.randn(states, states).softmax(1))
+    hmm = HMM(states, transition=torch.randn(states, states).softmax(1)).to(DEVICE)
     initial, transition = hmm.initial().detach(), hmm.transition().detach()
-    crf = CRF(states, batch_first=True)
+    crf = CRF(states, batch_first=True).to(DEVICE)
     crf.load_state_dict(
         {"start_transitions": initial, "transitions": transition, "end_transitions": 0 * initial}
     )
@@ -65,6 +65,7 @@ def main():
         torch.manual_seed(0)
         x, labels = torch.randn(batch, frames, FEATURES), torch.randint(states, (batch, frames))
         network, lengths = ConvNet(FEATURES, states, dropout=0.0), torch.full((batch,), frames)
+        network, (x, labels, lengths) = network.to(DEVICE), on_device([x, labels, lengths])
         steps = {
             name: stepper(copy.deepcopy(network), parameters, loss, x, lengths)
             for name, (parameters, loss) in losses(labels, states).items()
@@ -81,5 +82,6 @@ def main():
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     describe_machine()
     main()

@@ -1,15 +1,14 @@
 """Time torchseq beside dynamax, hmmlearn, pytorch-crf and Pyro, once their answers agree.
 
-python benchmarks/peers.py [main] [between] [float64] [left-to-right]
+python benchmarks/peers.py [main] [between] [float64] [left-to-right] [--device cuda]
 """
 
-import argparse
 import statistics
 
 import numpy as np
 import torch
 from contenders import PEERS, ours
-from timing import describe_machine, milliseconds, race, show
+from timing import describe_machine, label, milliseconds, on_cpu, parser_for, race, show
 
 from torchseq.inference import HMMPosterior
 
@@ -42,15 +41,15 @@ def left_to_right(batch, frames, states, dtype):
 
 
 def agrees(task, answer, exact):
-    """Whether an answer is right, by the float64 torch backend.
+    """Whether an answer is right, by the float64 torch backend on the CPU.
 
     The limits leave room for float32 peers, whose running totals drift on long sequences.
     """
     if task == "gradient":
         probs, log_likelihood = exact.smooth()
         close_total = np.isclose(float(answer[0]), log_likelihood.sum().item(), rtol=1e-3)
-        return close_total and np.allclose(np.asarray(answer[1]), probs.numpy(), atol=2e-2)
-    log_prob = exact.log_prob(torch.tensor(np.asarray(answer)).long()).sum().item()
+        return close_total and np.allclose(np.asarray(on_cpu(answer[1])), probs.numpy(), atol=2e-2)
+    log_prob = exact.log_prob(torch.tensor(np.asarray(on_cpu(answer))).long()).sum().item()
     if task == "viterbi":
         return np.isclose(log_prob, exact.log_prob(exact.best).sum().item(), rtol=1e-3, atol=0.1)
     # A sample's log-probability is close to that of any other, and far from a wrong sampler's.
@@ -107,7 +106,7 @@ def compare(title, sizes, make, dtype):
                 ratios.append(min(rivals) / best["torchseq"])
             rows.append([task, str(size), *cells, f"{ratios[-1]:.1f}×" if rivals else "-"])
     rows.sort(key=lambda row: TASKS.index(row[0]))
-    show(f"{title} (ms)", ["Task", "B, T, K", "torchseq", *PEERS, "Lead"], rows)
+    show(f"{title} (ms)", ["Task", "B, T, K", "torchseq", *map(label, PEERS), "Lead"], rows)
     print(
         f"\nLeast lead {min(ratios):.1f}×, geometric mean {statistics.geometric_mean(ratios):.1f}×"
     )
@@ -126,7 +125,7 @@ SUITES = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
     describe_machine()
     for suite in parser.parse_args().suites or SUITES:

@@ -1,8 +1,9 @@
 """Show how time and memory grow with length, up to ten times the main benchmark's.
 
-python benchmarks/scaling.py
+python benchmarks/scaling.py [--device cuda]
 
 Memory is the rise in the process's peak resident size during one call, as Linux reports it.
+On a GPU it is the rise in the peak size of the tensors there.
 """
 
 import multiprocessing
@@ -11,7 +12,7 @@ import re
 from pathlib import Path
 
 import torch
-from timing import describe_machine, milliseconds, seconds, show
+from timing import DEVICE, ON_GPU, describe_machine, milliseconds, parser_for, seconds, show
 
 import torchseq
 from torchseq.inference import HMMPosterior
@@ -22,11 +23,11 @@ FACTORS = (1, 3, 10)
 
 def prepare(task, batch, frames, states):
     if task == "EM step":
-        model = torchseq.HMM(states, torchseq.emissions.Gaussian(states, 2))
-        x = torch.randn(batch, frames, 2)
+        model = torchseq.HMM(states, torchseq.emissions.Gaussian(states, 2)).to(DEVICE)
+        x = torch.randn(batch, frames, 2).to(DEVICE)
         return lambda: model.m_step(model.e_step(x).statistics)
     scores = [
-        torch.randn(shape).log_softmax(-1)
+        torch.randn(shape).log_softmax(-1).to(DEVICE)
         for shape in (states, (states, states), (batch, frames, states))
     ]
     if task == "gradient":
@@ -42,6 +43,11 @@ def kilobytes(field):
 def peak_bytes(make, arguments):
     function = make(*arguments)
     function()
+    if ON_GPU:
+        torch.cuda.reset_peak_memory_stats(DEVICE)
+        before = torch.cuda.memory_allocated(DEVICE)
+        function()
+        return torch.cuda.max_memory_allocated(DEVICE) - before
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
     before = kilobytes("VmRSS")
     function()
@@ -72,5 +78,6 @@ def main():
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     describe_machine()
     main()

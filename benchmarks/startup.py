@@ -1,8 +1,9 @@
 """Time the first call in a new process, with an empty and with a filled compilation cache.
 
-python benchmarks/startup.py
+python benchmarks/startup.py [--device cuda]
 
-The clock starts after ``import torch``, and covers ``import torchseq`` and the call.
+The clock starts after ``import torch``, and covers ``import torchseq`` and the call. On a GPU
+it starts once the scores are there, and the cache is Triton's.
 """
 
 import os
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 
-from timing import describe_machine, show
+from timing import DEVICE, ON_GPU, describe_machine, parser_for, show
 
 PROGRAM = """
 import time, torch
@@ -20,10 +21,15 @@ if {sharp}:
     scores[1] = torch.ones(17, 17).triu().log()
     scores[2][::2] *= 100
     scores[2][1::2] = 0
+scores = [part.to("{device}") for part in scores]
+if {on_gpu}:
+    torch.cuda.synchronize("{device}")
 start = time.perf_counter()
 from torchseq.inference import HMMPosterior
 posterior = HMMPosterior(*(part.requires_grad_() for part in scores))
 posterior.{call}
+if {on_gpu}:
+    torch.cuda.synchronize("{device}")
 print(time.perf_counter() - start)
 """
 CALLS = {
@@ -36,14 +42,17 @@ CALLS = {
 
 
 def first_call(call, sharp, cache):
-    command = [sys.executable, "-c", PROGRAM.format(call=call, sharp=sharp)]
-    environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+    program = PROGRAM.format(call=call, sharp=sharp, device=DEVICE, on_gpu=ON_GPU)
+    command = [sys.executable, "-c", program]
+    environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
     return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
 
 
 def main():
     rows = []
     for name, (call, sharp) in CALLS.items():
+        if sharp and ON_GPU:  # Only Numba has further kernels to compile for such rows.
+            continue
         cold, warm = [], []
         for _ in range(3):
             with tempfile.TemporaryDirectory() as cache:
@@ -54,5 +63,6 @@ def main():
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     describe_machine()
     main()

@@ -1,6 +1,6 @@
 """Time one frame of one row through a stream, emission included.
 
-python benchmarks/streaming.py
+python benchmarks/streaming.py [--device cuda]
 """
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from dynamax.hidden_markov_model import hmm_filter
 from hmmlearn.hmm import GaussianHMM
-from timing import describe_machine, race, show
+from timing import DEVICE, describe_machine, label, parser_for, place_jax, race, show
 
 from torchseq import HMM, HSMM, LinearGaussianSSM, durations, emissions
 
@@ -23,8 +23,8 @@ def peers(model, frame):
         model.emission.means,
         model.emission.covariances,
     )
-    initial, matrix, means, variances = (part.detach().numpy() for part in parts)
-    x, expected = frame[0].numpy(), model.filter(frame).probs[0, 0].detach()
+    initial, matrix, means, variances = (part.detach().cpu().numpy() for part in parts)
+    x, expected = frame[0].numpy(), model.filter(frame.to(DEVICE)).probs[0, 0].detach().cpu()
 
     @jax.jit
     def step(predicted, x):
@@ -39,9 +39,11 @@ def peers(model, frame):
         means,
         variances,
     )
-    carried = jax.numpy.asarray(initial)
+    # On a GPU, as for the streams, the frame is there already and the answer stays there.
+    put, wait = (jax.numpy.asarray, jax.block_until_ready) if place_jax() else (np.asarray,) * 2
+    carried, given = jax.numpy.asarray(initial), put(x)
     found = {
-        "dynamax, one `jit` step": lambda: np.asarray(step(carried, x)[0]),
+        "dynamax, one `jit` step": lambda: wait(step(carried, given)[0]),
         "hmmlearn, `score_samples`": lambda: theirs.score_samples(x)[1][0],
     }
     for function in found.values():
@@ -50,6 +52,7 @@ def peers(model, frame):
 
 
 def updating(stream, frame):
+    frame = frame.to(DEVICE)
     for _ in range(50):
         stream.update(frame)
     return lambda: stream.update(frame)
@@ -60,7 +63,7 @@ def main():
     frame, matrix = torch.randn(1, 1, DIM), torch.randn(STATES, STATES).softmax(1)
 
     def hmm(emission):
-        return HMM(STATES, emission, transition=matrix)
+        return HMM(STATES, emission, transition=matrix).to(DEVICE)
 
     gaussian, semi = hmm(emissions.Gaussian(STATES, DIM)), durations.Table(STATES, 20)
     contenders = {
@@ -79,15 +82,20 @@ def main():
         "HMM, a linear network": updating(hmm(torch.nn.Linear(DIM, STATES)).stream(), frame),
         "HMM, lag 10": updating(gaussian.stream(lag=10), frame),
         "HMM, online Viterbi": updating(gaussian.viterbi_stream(max_delay=50), frame),
-        "HSMM, 20 durations": updating(HSMM(STATES, gaussian.emission, semi).stream(), frame),
-        "Linear-Gaussian, n = 4": updating(LinearGaussianSSM(4, DIM).stream(), frame),
+        "HSMM, 20 durations": updating(
+            HSMM(STATES, gaussian.emission, semi).to(DEVICE).stream(), frame
+        ),
+        "Linear-Gaussian, n = 4": updating(LinearGaussianSSM(4, DIM).to(DEVICE).stream(), frame),
     }
     times = race(contenders)
     ours = times["HMM, diagonal Gaussian"]
-    rows = [[name, f"{time * 1e6:.0f}", f"{time / ours:.1f}×"] for name, time in times.items()]
+    rows = [
+        [label(name), f"{time * 1e6:.0f}", f"{time / ours:.1f}×"] for name, time in times.items()
+    ]
     show("One frame", ["Update", "Time (µs)", "Against the first"], rows)
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     describe_machine()
     main()

@@ -1,7 +1,5 @@
 """How tests, whose tensors are on the CPU, reach the kernels that are meant for accelerators."""
 
-import dataclasses
-import functools
 import importlib.util
 import os
 
@@ -11,6 +9,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 from torch.utils._pytree import tree_map_only
 
+from tests import interpreter
 from torchseq.kernels import backends, operators
 from torchseq.kernels.gpu import trust
 
@@ -45,7 +44,7 @@ def use_triton(monkeypatch):
         monkeypatch.setattr(trust, "passes", lambda *key: passes(*key[:3], cuda))
         monkeypatch.setattr(operators, "find_kernel", _find_on_cuda)
     else:
-        _hasten_interpreter()
+        interpreter.hasten()
 
 
 def _find_on_cuda(family, name, backend, first):
@@ -58,30 +57,6 @@ def _find_on_cuda(family, name, backend, first):
         return tree_map_only(torch.Tensor, torch.Tensor.cpu, found)
 
     return run
-
-
-@functools.cache
-def _hasten_interpreter():
-    """It patches the language again for each helper, and makes checks that nothing reads."""
-    from triton.runtime import interpreter
-
-    call, seen = interpreter.InterpretedFunction.__call__, set()
-    start = interpreter.GridExecutor.__call__
-
-    def call_helper(self, *args, **kwargs):
-        if self.fn.__module__ in seen:
-            return self.rewrite()(*args, **kwargs)
-        seen.add(self.fn.__module__)
-        return call(self, *args, **kwargs)
-
-    def start_kernel(self, *args, **kwargs):
-        seen.clear()
-        return start(self, *args, **kwargs)
-
-    builder = interpreter.interpreter_builder
-    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
-    interpreter.InterpretedFunction.__call__ = call_helper
-    interpreter.GridExecutor.__call__ = start_kernel
 
 
 def share_examples(monkeypatch, share):

@@ -26,6 +26,10 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help=about, description=about)
     demo.add_argument("--output", default="torchseq-demo", help="folder (default: %(default)s)")
     demo.add_argument("--seed", type=int, default=0, help="for training (default: %(default)s)")
+    about = "print versions, devices and backends, and check the kernels on each device"
+    doctor = commands.add_parser("doctor", help=about, description=about)
+    about = "the sizes to check Triton's kernels at (default: 4 1024)"
+    doctor.add_argument("--states", type=int, nargs="+", default=[4, 1024], metavar="K", help=about)
     for name, about in _LIGHTNING_COMMANDS.items():
         commands.add_parser(name, help=about, add_help=False)
     return parser
@@ -43,6 +47,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             from torchseq.recipes import demo
 
             demo.run(options.output, options.seed)
+        elif options.command == "doctor":
+            from torchseq import doctor
+
+            if not doctor.run(options.states):
+                raise SystemExit(1)
         else:
             from torchseq.recipes.configs import run_config
 

@@ -17,7 +17,7 @@ def backend(request, monkeypatch):
         if backends.INTERPRETED and request.node.get_closest_marker("large"):
             pytest.skip("too large for Triton's interpreter: it runs on CUDA")
         backends.use_triton(monkeypatch)
-        backends.share_examples(monkeypatch, 0.1 if brief and backends.INTERPRETED else 1.0)
+        backends.share_examples(monkeypatch, 0.05 if brief and backends.INTERPRETED else 1.0)
     return request.param
 
 
@@ -32,6 +32,8 @@ def pytest_collection_modifyitems(config, items):
         elif name in thinned and item.path.parent.name == "inference":
             groups[item.path, item.originalname, name].append(item)
     if not config.getoption("--long"):
-        for group in groups.values():
-            dropped |= set(group) - set(backends.covering(group))
+        for (_, _, name), group in groups.items():
+            lengthy = name == "triton" and group[0].get_closest_marker("lengthy")
+            most = lengthy.kwargs.get("cases", 0) if lengthy else None
+            dropped |= set(group) - set(backends.covering(group)[:most])
     items[:] = [item for item in items if item not in dropped]

@@ -353,12 +353,14 @@ class DiscreteContract:
 
     @queries
     @pytest.mark.parametrize("forbidden", [0, 0.2])
+    @pytest.mark.lengthy(cases=2)
     def test_gradcheck(self, variant, backend, query, forbidden):
         require_derivatives(
             lambda b: self.differentiable(variant, b, query, forbidden), backend, 1e-7
         )
 
     @queries
+    @pytest.mark.lengthy(cases=1)
     def test_torch_func_agrees_with_autograd(self, backend, query):
         require_torch_func(*self.differentiable(self.variants[0], backend, query, 0.1))
 
@@ -376,6 +378,7 @@ class DiscreteContract:
             assert_close(copies, scores, rtol=0, atol=0)
 
     @pytest.mark.parametrize("unreachable", [False, True])
+    @pytest.mark.lengthy(cases=1)
     def test_sample_frequencies(self, variant, backend, unreachable):
         scores, lengths, count = self.scores(variant, 2, 4, 3), torch.tensor([4, 3]), 20_000
         if unreachable:  # A state that underflows sends the rows through log space.

@@ -146,6 +146,7 @@ def test_bfloat16_under_autocast(backend):
     assert (torch.autograd.grad(total.sum(), emission)[0] == 0.5).all()
 
 
+@pytest.mark.lengthy
 def test_state_indices_above_255(backend):
     path = torch.tensor([299, 256, 3, 280])
     emission = 5.0 * torch.eye(300)[path][None]

@@ -62,6 +62,7 @@ def test_two_stays_of_exactly_two_frames(backend, censored):
     assert not gradients[3][2].any()
 
 
+@pytest.mark.lengthy
 def test_stays_of_one_frame_are_the_hmm(backend):
     initial, transition, _, emission = random_scores(2, 20, 3, 1)
     hsmm = HSMMPosterior(initial, transition, torch.zeros(3, 1), emission, backend=backend)
@@ -162,6 +163,7 @@ def test_logarithms_of_marginals_have_finite_gradients(backend, verb):
     assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(loss, leaves))
 
 
+@pytest.mark.lengthy
 def test_a_posterior_follows_its_inputs(backend):
     scores = [part.requires_grad_() for part in random_scores(1, 5, 2, 3)]
     posterior = HSMMPosterior(*scores, right_censored=True, backend=backend)

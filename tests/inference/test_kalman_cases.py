@@ -85,6 +85,7 @@ def test_results_rescale(backend, scale):
     ],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_singular_matrices(backend, changes):
     arguments, lengths = problem(2, 5, 2, 2, gaps=0.2) | tensors(**changes), torch.tensor([5, 4])
     leaves = [part.requires_grad_() for part in arguments.values()]
@@ -259,6 +260,7 @@ def test_a_long_sequence_keeps_its_accuracy():
 
 
 @pytest.mark.parametrize(("sharing", "gaps"), [("shared", 0), ("shared", 0.1), ("steps", 0.3)])
+@pytest.mark.lengthy
 def test_statsmodels_agrees(backend, sharing, gaps):
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
@@ -292,6 +294,7 @@ def test_statsmodels_agrees(backend, sharing, gaps):
     assert_close([part.numpy() for part in found], expected, **TIGHT)
 
 
+@pytest.mark.lengthy
 def test_the_nile_from_a_flat_prior(backend, public_data):
     flow = np.loadtxt(public_data("nile") / "nile.csv", delimiter=",", skiprows=1)[:, 1:]
     arguments = scalar_model(flow.tolist(), transition_cov=[[1469.1]], emission_cov=[[15099]])

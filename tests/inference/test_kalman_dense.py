@@ -135,6 +135,7 @@ def test_densities(backend, data):
 
 @pytest.mark.parametrize("sharing", ["shared", "steps"])
 @pytest.mark.parametrize("noise", ["full", "diagonal", "singular"])
+@pytest.mark.lengthy(cases=1)
 def test_sample_moments(backend, sharing, noise):
     arguments, count = problem(2, 4, 2, 3, sharing, noise == "diagonal", gaps=0.3), 40_000
     if noise == "singular":
@@ -190,11 +191,13 @@ def differentiable(backend, query, sharing="shared", diagonal=False):
 
 @queries
 @pytest.mark.parametrize(("sharing", "diagonal"), [("shared", True), ("steps", False)])
+@pytest.mark.lengthy(cases=1)
 def test_gradcheck(backend, query, sharing, diagonal):
     require_derivatives(lambda b: differentiable(b, query, sharing, diagonal), backend, 1e-6)
 
 
 @queries
+@pytest.mark.lengthy(cases=1)
 def test_torch_func_agrees_with_autograd(backend, query):
     require_torch_func(*differentiable(backend, query))
 

@@ -82,6 +82,7 @@ def test_backward_information_filter(backend, sharing):
 
 @pytest.mark.parametrize("rank", [0, 1, 3])
 @pytest.mark.parametrize("sharing", ["shared", "steps"])
+@pytest.mark.lengthy
 def test_smoothing_from_a_flat_prior(backend, rank, sharing):
     arguments = flat_problem(rank, sharing)
     posterior = posterior_of(spoil_padding(arguments, LENGTHS), LENGTHS, backend)
@@ -103,6 +104,7 @@ def test_smoothing_from_a_flat_prior(backend, rank, sharing):
 @pytest.mark.parametrize(
     "query", ["log_likelihood", "smooth", "information_filter", "backward_information_filter"]
 )
+@pytest.mark.lengthy
 def test_gradients_from_a_flat_prior(backend, query):
     arguments = flat_problem(0)
     flat = {name: arguments.pop(name) for name in ("initial_precision", "observations")}
@@ -172,6 +174,7 @@ def evidence_problem():
     return arguments, evidence, chain
 
 
+@pytest.mark.lengthy
 def test_evidence_gives_the_posterior_of_its_readings(backend):
     arguments, evidence, chain = evidence_problem()
     for part in evidence:
@@ -190,6 +193,7 @@ def test_evidence_gives_the_posterior_of_its_readings(backend):
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.lengthy
 def test_an_encoder_gets_gradients(backend, diagonal):
     chain = {k: v.requires_grad_() for k, v in evidence_problem()[2].items()}
     precision = normal(3, 7, 3).exp() if diagonal else covariances(3, 7, 3)

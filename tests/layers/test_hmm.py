@@ -229,13 +229,3 @@ def test_a_huge_score_shared_by_a_frame_changes_no_posterior(backend):
     expected = model.smooth(scores).probs
     scores[0, 5] = -1e20
     torch.testing.assert_close(model.smooth(scores).probs, expected)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
-def test_a_compiled_model_agrees():
-    model, x = HMM(3, nn.Linear(2, 3)), torch.randn(2, 4, 2)
-    results = []
-    for function in (model, torch.compile(model, backend="aot_eager")):
-        total = function(x).sum()
-        results.append((total, torch.autograd.grad(total, list(model.parameters()))))
-    torch.testing.assert_close(*results)

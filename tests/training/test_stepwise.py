@@ -116,3 +116,14 @@ def test_restarts_that_cannot_differ_warn():
         torchseq.fit(HMM(2, nn.Linear(2, 2)), x[:1], restarts=2, max_epochs=1, progress=False)
     with pytest.raises(ValueError, match="resume cannot be used with restarts"):
         torchseq.fit(gaussian_hmm(), x, restarts=2, resume="somewhere")
+
+
+def test_accumulated_batches_count_as_one():
+    start = zoo.MODELS["hmm"]()
+    x, found = start.sample(12, 30).observations, []
+    for size, group in ((4, 1), (2, 2)):
+        model, options = copy.deepcopy(start), {"accumulate_grad_batches": group}
+        settings = {"warmup": 1, "max_epochs": 2, "progress": False, "trainer_options": options}
+        torchseq.fit(model, DataLoader(x.split(size), None), method="stepwise", **settings)
+        found.append(model.state_dict())
+    assert_close(*found)

@@ -108,7 +108,7 @@ class ProbabilityTable(Part):
         found = widen(torch.ones_like(self.allowed))
         found = self._belief("concentration") if self._prior else found
         if self._stickiness:
-            return found + self._stickiness * torch.eye(len(found)).to(found)
+            return found + self._stickiness * torch.ones_like(found[0]).diag()
         return found
 
     def _with_prior(self, counts: Tensor | float, pseudocount: float = 0.0) -> Tensor:

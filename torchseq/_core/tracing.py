@@ -5,6 +5,7 @@ operator, whose schema comes from its annotations. A named tuple goes through fi
 ``torch.library.custom_op`` would serve too, but its first call imports Dynamo, which takes seconds.
 """
 
+import contextlib
 import functools
 import itertools
 import typing
@@ -222,10 +223,20 @@ def _fresh(tensor: Tensor) -> Tensor:
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
+@contextlib.contextmanager
+def _differentiating() -> Iterator[None]:
+    """Inside an operator autograd is off, and under a dispatch mode so is ``torch.func``."""
+    excluded = torch._C._dispatch_tls_local_exclude_set()
+    for name in ("DynamicLayerFrontMode", "DynamicLayerBackMode", "GradWrapper", "Batched"):
+        excluded = excluded.remove(torch._C._dispatch_key_parse(f"FuncTorch{name}"))
+    keys = torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+    with keys, torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
 def _differentiate(operator: Any, name: str, schema: str, function: Callable[..., Any]) -> None:
     def pull(cotangents: list[Tensor | None], wanted: list[int], *flat: Any) -> list[Tensor]:
-        # Autograd is off inside an operator, until inference mode is left by name.
-        with torch.inference_mode(False), torch.enable_grad():
+        with _differentiating():
             leaves = list(map(_detached, flat))
             sources = [leaves[index].requires_grad_() for index in wanted]
             pairs = zip(function(*leaves), cotangents, strict=True)

@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchseq._core.checks import as_tensor
+from torchseq._core.padding import zero_padding
 from torchseq._core.parts import widen, working_dtype
+from torchseq._core.tracing import is_readable
 from torchseq.emissions.framewise import Framewise, select_frames
 
 
@@ -87,6 +89,7 @@ class Lagged(Framewise):
 
     def _pack(self, x: Tensor, lengths: Tensor, validate: bool) -> tuple[Tensor, Tensor | None]:
         frames, index = super()._pack(x, lengths, validate)
+        x = x if is_readable(lengths) else zero_padding(x, lengths)
         lags = select_frames(self._lags(x), index)
         unknown = lags.isnan()
         frames = frames.masked_fill((unknown & self._used_lags()).any(1, keepdim=True), torch.nan)

@@ -27,7 +27,7 @@ class HMMPosterior(DiscretePosterior):
         log_emission: ``[B, T, K]``.
         lengths: ``[B]``, or None if there is no padding. Padding is never read.
         log_final: ``[K]`` or ``[B, K]``: a further score for each row's last state.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check values: lengths, labels, and that no live score is NaN or +inf.
             The checks wait for the device. Without them such a row scores NaN.
 

@@ -42,7 +42,7 @@ class HSMMPosterior(DiscretePosterior):
         log_final: ``[K]`` or ``[B, K]``: a further score for each row's last state.
         right_censored: Whether the last stay may go on past the row's end. It is then scored by
             the summed weight of all durations at least as long as the part that is seen.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check values: lengths, labels, and that no live score is NaN or +inf.
             The checks wait for the device. Without them such a row scores NaN.
 

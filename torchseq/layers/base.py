@@ -57,8 +57,19 @@ class Layer(Composite, ABC):
     def posterior(self, x: Tensor, lengths: Any = None, *, labels: Any = None) -> Posterior:
         """Return the distribution of the hidden states given ``x``."""
 
-    def forward(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Any = None,
+        *,
+        labels: Any = None,
+        inputs: Any = None,
+        **options: Any,
+    ) -> Tensor:
         """Return the log-likelihood of each sequence, ``[B]``."""
+        # torch.export gives dynamic shapes only to arguments that have names.
+        named = {"labels": labels, "inputs": inputs}
+        options |= {name: value for name, value in named.items() if value is not None}
         return self.log_likelihood(x, lengths, **options)
 
     def log_likelihood(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
@@ -201,7 +212,8 @@ class Layer(Composite, ABC):
         tensors = (
             t for t in itertools.chain(self.parameters(), self.buffers()) if t.is_floating_point()
         )
-        return next(tensors, torch.empty(0))
+        found = next(tensors, None)
+        return torch.empty(0) if found is None else found
 
     def _dtype(self) -> torch.dtype:
         return working_dtype(self._anchor())

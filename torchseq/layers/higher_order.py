@@ -40,7 +40,7 @@ class HigherOrderHMM(MarkovLayer):
             that takes nothing, such as ``transitions.MixedMemory``, returns their logarithms.
         joint_emission: Whether a frame depends on all of the last p states. The emission then has
             K ** p states, numbered in base K with the oldest as the highest digit.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check the values of lengths, labels, observations and scores.
 
     Attributes:

@@ -39,7 +39,7 @@ class HMM(MarkovLayer):
         final: Fixed weights ``[K]`` for ending in each state, where 0 or False forbids it.
         stickiness: A prior that favours long stays: training counts this many more transitions
             from each state to itself.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check the values of lengths, labels, observations and scores.
 
     Probabilities are the starting point for training, and their zeros stay zero. Those left out

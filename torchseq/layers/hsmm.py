@@ -47,7 +47,7 @@ class HSMM(MarkovLayer):
             row's total. A ``topology`` then masks it without rescaling.
         right_censored: Whether the last stay may go on after the sequence ends, as it does when a
             recording is cut off. Otherwise it ends with the sequence, as a sentence's does.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check the values of lengths, labels, observations and scores.
 
     Labels may be those of an ``HMM``, or carry boundaries too: integers ``[B, T, 2]``, with each

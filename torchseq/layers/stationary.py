@@ -32,7 +32,7 @@ def settle(log_transition: Tensor) -> Tensor:
     """
     matrix = softmax(widen(log_transition), -1)
     # Waiting at random ends any period, and changes no share.
-    matrix = matrix + torch.eye(matrix.shape[-1]).to(matrix)
+    matrix = matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     matrix = matrix / matrix.sum(-1, keepdim=True)
     for _ in range(_MOST_SQUARINGS):
         before, matrix = matrix, matrix @ matrix

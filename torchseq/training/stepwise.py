@@ -1,5 +1,6 @@
 """Expectation-maximisation with an M-step after every batch."""
 
+import math
 from typing import Any
 
 import torch
@@ -87,10 +88,12 @@ class StepwiseEM(EM):
 
     def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:
         super()._count({}, scores, lengths)
-        self._fresh = self._fresh or statistics
+        self._fresh = add_statistics(self._fresh, statistics)
 
     def _batches_an_epoch(self) -> float:
-        return self.trainer.num_training_batches
+        """Those whose gradients the Trainer accumulates count as one."""
+        count, group = self.trainer.num_training_batches, self.trainer.accumulate_grad_batches
+        return count if count == math.inf else math.ceil(count / group)
 
     @torch.no_grad()
     def _finish_step(self, last: bool) -> None:
@@ -111,7 +114,7 @@ class StepwiseEM(EM):
     def _share_count(self) -> float:
         """How many batches all the data makes. A stream's are those seen so far."""
         count = self._batches_an_epoch()
-        return count if count < float("inf") else self._steps / (self.current_epoch + 1)
+        return count if count < math.inf else self._steps / (self.current_epoch + 1)
 
     def _finish_epoch(self, totals: Totals) -> None:
         self._record(totals, self.model.log_prior(self.pseudocount))

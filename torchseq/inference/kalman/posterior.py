@@ -45,7 +45,7 @@ class KalmanPosterior(Posterior):
         initial_precision: ``[n, n]``, in place of ``initial_cov``. Where it is singular the prior
             is flat, with a density of 1. R must then be positive definite.
         emission_var: ``[m]``: a diagonal R, in place of ``emission_cov``.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check values, which waits for the device. Without it, a row whose
             model is not valid scores NaN.
 

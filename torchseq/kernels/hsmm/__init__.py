@@ -8,9 +8,9 @@ With ``stay(s, t)`` the duration and emission scores of frames s to t, they are:
 A stay's emissions are added up backwards from its last frame, never taken as a difference of
 prefix sums, which -inf and rounding would spoil.
 
-``reference`` (torch) and ``ops`` (Numba) define the same six functions on a ``SemiChain``:
-``forward``, ``ongoing``, ``backward``, ``curvature``, ``viterbi`` and ``sample``. ``autograd``
-builds every derivative from them.
+``reference`` (torch) and ``cpu`` (Numba) define the same six functions on a ``SemiChain``:
+``forward``, ``ongoing``, ``backward``, ``curvature``, ``viterbi`` and ``sample``. ``gpu`` (Triton)
+has all but ``curvature``. ``autograd`` builds every derivative from them.
 """
 
 __all__: list[str] = []

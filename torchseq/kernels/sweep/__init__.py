@@ -8,7 +8,7 @@ One recursion serves the HMM and the HSMM, since a frame of an HMM is a stay of 
 Run backwards, ``entered`` is the weight of all that follows a stay ending at t, and ``left`` that
 of a stay beginning at t and all that follows it. Everything is a float64 logarithm.
 
-``reference`` (torch) and ``ops`` (Numba) define ``sweep`` on a ``Trellis``. ``windows`` turns the
+``reference`` (torch) and ``cpu`` (Numba) define ``sweep`` on a ``Trellis``. ``windows`` turns the
 two directions into posteriors.
 """
 

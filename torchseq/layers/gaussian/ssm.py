@@ -71,7 +71,7 @@ class LinearGaussianSSM(Structures, ChainLayer):
         transition_noise: The form of Q: ``"full"``; ``"diagonal"``, for which a module returns
             variances; or ``"scaled"``, a multiple of its starting value.
         emission_noise: The form of R.
-        backend: ``"numba"``, ``"torch"``, or ``"auto"`` for Numba on the CPU and torch elsewhere.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check values.
 
     Attributes:

@@ -85,7 +85,7 @@ def check(name, given):
     assert set(results.values()) == {"SUCCESS"}
 
 
-def test_opcheck(float64):
+def test_opcheck(float64, fresh_memory_holds_nan):
     """One test, so that one worker gathers the arguments."""
     assert set(arguments()) == set(NAMES)
     for name, given in arguments().items():

@@ -22,6 +22,7 @@ from torchseq._core.tracing import (
     is_plain,
 )
 from torchseq.kernels.backends import BACKEND_NAMES, find_kernel
+from torchseq.kernels.native.memory import called_eagerly
 
 
 def regroup(flat: tuple[Any, ...], *groups: Any) -> tuple[Any, ...]:
@@ -62,9 +63,15 @@ class Family:
 
             def call(backend: str, *arguments: Any) -> Any:
                 flat = flatten(arguments)
-                if backend == "torch" and all(is_plain(t) for t in flat if isinstance(t, Tensor)):
+                if not all(is_plain(part) for part in flat if isinstance(part, Tensor)):
+                    return signature.result(operator(backend, *flat))
+                if backend == "torch":
                     return compute(backend, *arguments)  # In full view of profilers and modes.
-                return signature.result(operator(backend, *flat))
+                before = called_eagerly.set(True)
+                try:
+                    return signature.result(operator(backend, *flat))
+                finally:
+                    called_eagerly.reset(before)
 
             def batched(info: Any, dims: Sequence[Any], *flat: Any) -> tuple[list[Tensor], Any]:
                 first = next(each_slice(info.batch_size, dims, flat))

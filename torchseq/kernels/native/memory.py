@@ -1,5 +1,6 @@
 """Allocate results so that writing them for the first time is cheap."""
 
+import contextvars
 import ctypes
 import functools
 import mmap
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 _HUGE_PAGE = 1 << 21
+called_eagerly = contextvars.ContextVar("called_eagerly", default=False)
 
 
 @functools.cache
@@ -32,3 +34,12 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         size = (tensor.data_ptr() + tensor.nbytes - start) // _HUGE_PAGE * _HUGE_PAGE
         advise(start, size, mmap.MADV_HUGEPAGE)
     return tensor
+
+
+def workspace(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """For a result of which kernels write, and later read, only a part.
+
+    An operator in a graph has to give the same result each time, so there the rest is 0.
+    """
+    tensor = empty(shape, dtype)
+    return tensor if called_eagerly.get() else tensor.zero_()

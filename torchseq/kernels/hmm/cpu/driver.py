@@ -23,7 +23,7 @@ from torchseq.kernels.hmm.cpu.arguments import (
 from torchseq.kernels.hmm.cpu.emissions import CHUNK_MARGIN
 from torchseq.kernels.hmm.cpu.rows import BLOCK
 from torchseq.kernels.hmm.cpu.scaled_backward import STASH, STASH_GAP
-from torchseq.kernels.native.memory import empty
+from torchseq.kernels.native.memory import empty, workspace
 from torchseq.kernels.native.task import Scratch, launch
 from torchseq.kernels.native.vector import register_bytes
 
@@ -121,8 +121,8 @@ def forward(chain: Chain) -> Messages:
     """See ``reference.forward``."""
     run = _Launcher(chain)
     log_likelihood = empty((run.batch,), torch.float64)
-    values = empty(chain.emission.shape, torch.float64)
-    scales, in_log = empty((run.batch, 2, run.frames), run.dtype), run.flags()
+    values = workspace(chain.emission.shape, torch.float64)
+    scales, in_log = workspace((run.batch, 2, run.frames), run.dtype), run.flags()
     run.dense(
         scaled_forward.forward,
         in_log,

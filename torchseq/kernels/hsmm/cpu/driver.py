@@ -18,7 +18,7 @@ from torchseq.kernels.hsmm.cpu import backward as backward_pass
 from torchseq.kernels.hsmm.cpu import curvature as curvature_pass
 from torchseq.kernels.hsmm.cpu import forward as forward_pass
 from torchseq.kernels.hsmm.cpu import paths
-from torchseq.kernels.native.memory import empty
+from torchseq.kernels.native.memory import empty, workspace
 from torchseq.kernels.native.task import Scratch, launch
 from torchseq.kernels.native.vector import register_bytes
 
@@ -39,7 +39,7 @@ class _Launcher:
         self.chain, (batch, frames, states) = chain, chain.emission.shape
         if messages is None:
             shapes = (batch,), (batch, frames, states), (batch, frames, states), (batch, frames)
-            messages = Messages._make(empty(shape, torch.float64) for shape in shapes)
+            messages = Messages._make(workspace(shape, torch.float64) for shape in shapes)
         self.messages, longest = messages, chain.duration.shape[2]
         self.width = fit_width(states, register_bytes() // 4)
         self.size = -(-states // self.width) * self.width

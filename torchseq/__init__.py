@@ -3,7 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchseq import durations, emissions, inference, interop, layers, priors, segments, transitions
+from torchseq import (
+    durations,
+    emissions,
+    graphs,
+    inference,
+    interop,
+    layers,
+    priors,
+    segments,
+    transitions,
+)
 from torchseq._core.errors import BackendWarning, SequenceError, TrainingWarning
 from torchseq.kernels.backends import record_backends
 from torchseq.layers import HMM, HSMM, HigherOrderHMM, LinearGaussianSSM, StructuredVAE, classify
@@ -28,6 +38,7 @@ __all__ = [
     "durations",
     "emissions",
     "fit",
+    "graphs",
     "inference",
     "interop",
     "layers",

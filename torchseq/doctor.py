@@ -59,7 +59,7 @@ def _checks(device: torch.device, states: Sequence[int]) -> Iterator[_Check]:
         for dtype in dtypes[:1]:
             if "numba" in backends:
                 yield _Check("numba", family, width_for(family, 1), dtype)
-            elif family != "hsmm":
+            elif family in ("hmm", "kalman"):
                 yield _Check("scan", family, width_for(family, 1), dtype)
         if "triton" in backends:
             yield from (_Check("triton", family, w, dtype) for w in widths for dtype in dtypes)

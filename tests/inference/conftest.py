@@ -22,12 +22,12 @@ def backend(request, monkeypatch):
 
 
 def pytest_collection_modifyitems(config, items):
-    """HSMMs have no scan. Without ``--long``, the two further backends get fewer combinations."""
+    """HSMMs and graphs have no scan. Without ``--long``, the further backends get fewer cases."""
     thinned = ["scan", *["triton"] * backends.INTERPRETED]
     groups, dropped = collections.defaultdict(list), set()
     for item in items:
         name = getattr(item, "callspec", None) and item.callspec.params.get("backend")
-        if name == "scan" and "hsmm" in item.path.name:
+        if name == "scan" and any(family in item.path.name for family in ("hsmm", "graph")):
             dropped.add(item)
         elif name in thinned and item.path.parent.name == "inference":
             groups[item.path, item.originalname, name].append(item)

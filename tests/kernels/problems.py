@@ -8,9 +8,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.inference import dense
-from torchseq.inference import HMMPosterior, HSMMPosterior, KalmanPosterior
+from torchseq.graphs import Graph
+from torchseq.inference import GraphPosterior, HMMPosterior, HSMMPosterior, KalmanPosterior
 
-FAMILIES = {"hmm": HMMPosterior, "hsmm": HSMMPosterior, "kalman": KalmanPosterior}
+
+def ring(log_initial, log_weights, log_emission, lengths=None, **options):
+    """Each state stays or moves on, and reads one of three columns."""
+    states = torch.arange(len(log_initial), device=log_initial.device)
+    arcs = states.repeat(2), torch.cat([states, states.roll(-1)])
+    graph = Graph(states % 3, *arcs, log_weights, log_initial=log_initial)
+    return GraphPosterior(graph, log_emission, lengths, **options)
+
+
+FAMILIES = {"hmm": HMMPosterior, "hsmm": HSMMPosterior, "kalman": KalmanPosterior, "graph": ring}
 
 
 def scores(family, batch, frames, states, dtype=torch.float64):
@@ -20,6 +30,13 @@ def scores(family, batch, frames, states, dtype=torch.float64):
         found = dense.problem(batch, frames, states, 2, "shared", False, 0.2)
         matrix = found["transition_matrix"]
         matrix *= 0.95 / torch.linalg.eigvals(matrix).abs().max()
+    elif family == "graph":
+        found = {
+            "log_initial": torch.randn(states),
+            "log_weights": torch.randn(2 * states),
+            "log_emission": 3 * torch.randn(batch, frames, 3),
+        }
+        found["log_weights"][-1] = -math.inf
     else:
         found = {
             "log_initial": torch.randn(states),

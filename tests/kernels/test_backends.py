@@ -93,7 +93,8 @@ def spoil(monkeypatch, family, name, fault):
 
 @interpreted
 @pytest.mark.parametrize(
-    ("family", "name"), [("hmm", "backward"), ("hsmm", "backward"), ("kalman", "smooth")]
+    ("family", "name"),
+    [("hmm", "backward"), ("hsmm", "backward"), ("kalman", "smooth"), ("graph", "gradient")],
 )
 @pytest.mark.parametrize(
     ("fault", "message"),
@@ -139,11 +140,12 @@ def test_the_doctor_reports_and_checks(capsys, monkeypatch):
 
 @interpreted
 def test_the_doctor_fails_with_a_kernel(capsys, monkeypatch):
-    for family, name in (("hmm", "viterbi"), ("hsmm", "sample"), ("kalman", "scan")):
+    kernels = {"hmm": "viterbi", "hsmm": "sample", "kalman": "scan", "graph": "forward"}
+    for family, name in kernels.items():
         spoil(monkeypatch, family, name, "build")
     with pytest.raises(SystemExit) as stop:
         main(["doctor", "--states", "4"])
     assert stop.value.code == 1
-    assert capsys.readouterr().out.count("FAILED. The kernels did not build") == 5
+    assert capsys.readouterr().out.count("FAILED. The kernels did not build") == 7
     with pytest.raises(SystemExit, match="states must be"):
         main(["doctor", "--states", "0"])

@@ -49,10 +49,15 @@ class Calls(TorchDispatchMode):
 
 def query(name, model):
     options = {"inputs": torch.randn(2, 5, 1)} if "driven" in name else {}
-    posterior = model.posterior(torch.randn(2, 5, 2), torch.tensor([5, 4]), **options)
+    ask(
+        model.posterior(torch.randn(2, 5, 2), torch.tensor([5, 4]), **options), name in zoo.DISCRETE
+    )
+
+
+def ask(posterior, is_discrete):
     found = [posterior.log_likelihood(), posterior.filter()[0], posterior.smooth()[0]]
     found += [posterior.viterbi().score, posterior.ffbs(2)]
-    if name in zoo.DISCRETE:
+    if is_discrete:
         found.append(posterior.max_marginals().exp())
     else:
         found.append(posterior.information_filter()[0])
@@ -69,6 +74,8 @@ def arguments():
             for name, model in models.items():
                 query(name, model)
             FAMILIES["kalman"](**flat).information_filter()[0].sum().backward()
+            leaves = (part.requires_grad_() for part in scores("graph", 2, 4, 3).values())
+            ask(FAMILIES["graph"](*leaves), True)
         found |= calls.found
     return found
 

@@ -34,6 +34,7 @@ def _without_the_first_check(monkeypatch):
         ("hmm", 1024, 2, torch.float64),
         ("hsmm", 130, 3, torch.float64),
         ("kalman", 16, 3, torch.float64),
+        ("graph", 600, 3, torch.float32),
         pytest.param("hmm", 1000, 4, torch.float32, marks=long),
         pytest.param("hsmm", 1024, 4, torch.float64, marks=long),
         pytest.param("kalman", 7, 6, torch.float32, marks=long),
@@ -47,7 +48,7 @@ def test_many_states_agree_with_the_torch_backend(family, states, frames, dtype)
     assert_close(found, answers(family, given, lengths, "torch"))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["hmm", "hsmm", "kalman"])
 def test_one_state_too_many_goes_to_the_torch_backend(family):
     given = scores(family, 1, 2, MOST_STATES[family] + 1)
     with torchseq.record_backends() as runs:
@@ -63,13 +64,14 @@ def test_a_pass_is_one_launch(family, monkeypatch):
     monkeypatch.setattr(launch, "_start", lambda *given: launches.append(start(*given)))
     with torchseq.record_backends() as runs:
         answers(family, scores(family, 2, 4, 2), ragged(2, 4), "triton")
-    passes = {"hmm.filtered": 0, "kalman.smooth": 2}  # A normalisation; forwards and then back.
+    # Filtering is a normalisation. The Kalman smoother goes forwards and then back.
+    passes = {"hmm.filtered": 0, "graph.filtered": 0, "kalman.smooth": 2}
     assert len(launches) == sum(passes.get(run.kernel, 1) for run in runs) > 3
 
 
 def largest(family):
     dtype = "float64" if family == "kalman" else "float32"
-    return f"{family}:{MOST_STATES[family]}:{dtype}"
+    return f"{family}:{width_for(family, MOST_STATES[family])}:{dtype}"
 
 
 def require_cubins(capability, items):
@@ -101,6 +103,6 @@ def test_every_kernel_compiles_at_its_largest_size(capability):
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_configuration_compiles(family, capability):
-    widths = {width_for(family, states + 1) for states in range(MOST_STATES[family])}
+    widths = {width_for(family, states + 1) for states in range(min(MOST_STATES[family], 2048))}
     dtypes = ["float64"] if family == "kalman" else ["float32", "float64"]
     require_cubins(capability, [f"{family}:{w}:{dtype}" for w in widths for dtype in dtypes])

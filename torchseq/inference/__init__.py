@@ -1,5 +1,6 @@
 """Posteriors: objects that hold scores and answer every query about the hidden states."""
 
+from torchseq.inference.graph import GraphPosterior
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.hsmm import HSMMPosterior
 from torchseq.inference.kalman.posterior import KalmanPosterior
@@ -19,6 +20,7 @@ __all__ = [
     "Boundaries",
     "Counts",
     "Gaussians",
+    "GraphPosterior",
     "HMMPosterior",
     "HSMMPosterior",
     "Information",

@@ -33,14 +33,21 @@ class DiscretePosterior(Posterior):
     """Ends the error about paths of the wrong shape, if ``log_prob`` takes another form too."""
 
     def __init__(
-        self, family: str, chain: Chain, frames: int, backend: Backend, validate: bool
+        self,
+        family: str,
+        chain: Any,
+        frames: int,
+        backend: Backend,
+        validate: bool,
+        states: int = 0,
     ) -> None:
-        self._chain, self._frames, self._validate = chain, frames, validate
-        self.lengths, self._num_states = chain.lengths, chain.emission.shape[2]
+        self._chain: Chain = chain
+        self._frames, self._validate = frames, validate
+        self.lengths, self._num_states = chain.lengths, states or chain.emission.shape[2]
         self._stepwise: list[str] = []
         """The names of the scores, other than the emissions, that are given for each step."""
-        like, (batch, _, states) = chain.emission, chain.emission.shape
-        problem = Problem(family, batch, frames, states, like.dtype, like.device)
+        like = chain.emission
+        problem = Problem(family, like.shape[0], frames, self._num_states, like.dtype, like.device)
         self.backend = choose_backend(backend, problem)
         self._cache: tuple[Any, Any] | None = None
 

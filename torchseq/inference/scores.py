@@ -83,7 +83,13 @@ def explain_nan(totals: Tensor, chain: Chain) -> None:
     blame_score(totals, chain, lambda row: {})
 
 
-def blame_score(totals: Tensor, chain: Chain, more: Callable[[int], dict[str, Tensor]]) -> None:
+def blame_score(
+    totals: Tensor,
+    chain: Chain,
+    more: Callable[[int], dict[str, Tensor]],
+    moves: str = "log_transition",
+    unit: str = "state",
+) -> None:
     """As ``explain_nan``. ``more`` gives a row's live scores that the chain does not hold."""
     if not totals.isnan().any():
         return
@@ -95,7 +101,7 @@ def blame_score(totals: Tensor, chain: Chain, more: Callable[[int], dict[str, Te
             f"step {step} of log_transition": m for step, m in enumerate(transition[: length - 1])
         }
     else:
-        steps = {"log_transition": transition[0]} if length > 1 else {}
+        steps = {moves: transition[0]} if length > 1 else {}
     suspects = {
         "log_initial": initial,
         **steps,
@@ -108,7 +114,7 @@ def blame_score(totals: Tensor, chain: Chain, more: Callable[[int], dict[str, Te
         if bad.any():
             where = bad.nonzero()[0].tolist()
             by_frame = name == "log_emission" and len(where) == 2
-            place = f"frame {where[0]}, state {where[1]}" if by_frame else where
+            place = f"frame {where[0]}, {unit} {where[1]}" if by_frame else where
             raise SequenceError(
                 f"{name} is {scores[tuple(where)].item()} at {place} for row {row} of the batch. "
                 "A score must be finite, or -inf for what is forbidden.",

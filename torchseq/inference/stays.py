@@ -31,8 +31,6 @@ class Stays(NamedTuple):
     def live_duration(self) -> Tensor:
         """``duration`` with 0 where no stay can begin. A sum over lengths reads all the rest."""
         rows, steps = self.duration.shape[:2]
-        if rows == steps == 1:
-            return self.duration
         live = live_frames(self.lengths, steps)
         live = live.any(0, keepdim=True) if rows == 1 else live
         return self.duration.masked_fill(~live[..., None, None], 0.0)

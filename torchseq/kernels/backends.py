@@ -126,4 +126,5 @@ def _problem(family: str, first: Any) -> Problem:
         (batch, frames, _, states), like = first.sizes(), first.observations
     else:
         (batch, frames, states), like = first.emission.shape, first.emission
+        states = first.initial.shape[1]  # A graph's states share columns.
     return Problem(family, batch, frames, states, like.dtype, like.device)

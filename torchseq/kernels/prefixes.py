@@ -13,7 +13,7 @@ def prefixes(combine: Callable[[Element, Element], Element], elements: Element) 
     """Entry t combines entries 0 to t. ``combine`` takes the earlier ones first."""
     frames = elements[0].shape[1]
     if frames < 2:
-        return list(elements)
+        return [part.clone() for part in elements]
     pairs = combine([part[:, :-1:2] for part in elements], [part[:, 1::2] for part in elements])
     odd = prefixes(combine, pairs)
     even = combine([part[:, : (frames - 1) // 2] for part in odd], [p[:, 2::2] for p in elements])

@@ -10,7 +10,9 @@ from torchseq._core.checks import check_count, check_non_negative
 from torchseq._core.emitting import lookback_of
 from torchseq._core.parts import parameter_dtype
 from torchseq._core.tables import ProbabilityTable
+from torchseq._core.tracing import is_plain
 from torchseq.inference import HMMPosterior
+from torchseq.inference.sparse import FEWEST_STATES, Arcs, SparsePosterior, find_arcs
 from torchseq.kernels.backends import Backend
 from torchseq.layers.base import Sample
 from torchseq.layers.context import Context
@@ -51,6 +53,7 @@ class HMM(MarkovLayer):
     """
 
     _chain_parts = ("initial", "transition")
+    _known_arcs: Arcs | None = None
 
     def __init__(
         self,
@@ -92,7 +95,8 @@ class HMM(MarkovLayer):
         return super()._sample(context, generator)
 
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> HMMPosterior:
-        return HMMPosterior(
+        index = self._sparse_arcs() if scores["transition"].dim() < 4 else None
+        posterior = (HMMPosterior if index is None else SparsePosterior)(
             scores["initial"],
             self._masked(scores["transition"]),
             scores["emission"],
@@ -101,3 +105,14 @@ class HMM(MarkovLayer):
             backend=self.backend,
             validate=self.validate,
         )
+        return posterior if index is None else posterior.along(index, self.backend)  # type: ignore[attr-defined]
+
+    def _sparse_arcs(self) -> tuple[Tensor, ...] | None:
+        """The allowed transitions, if they are few enough for the graph kernels to be faster."""
+        mask = (
+            self.transition.allowed if isinstance(self.transition, ProbabilityTable) else self.arcs
+        )
+        if self.num_states < FEWEST_STATES or mask is None or mask.is_meta or not is_plain(mask):
+            return None
+        self._known_arcs = find_arcs(mask, self._known_arcs)
+        return self._known_arcs.index

@@ -2,7 +2,7 @@
 
 ``reference`` (torch), ``parallel`` (its scan), ``cpu`` (Numba) and ``gpu`` (Triton) define the same
 five functions on a ``Chain``: ``forward``, ``filtered``, ``backward``, ``viterbi`` and ``sample``.
-``autograd`` builds every derivative from them.
+``kernels.markov`` builds every derivative from them.
 """
 
 __all__: list[str] = []

@@ -6,6 +6,7 @@ differentiate every function here to any order.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,7 +27,7 @@ def arrivals(chain: Chain, before: Tensor, frame: int) -> Tensor:
     return scores.masked_fill((frame >= chain.lengths)[:, None, None], -math.inf)
 
 
-def endings(chain: Chain, values: Tensor) -> Tensor:
+def endings(chain: Any, values: Tensor) -> Tensor:
     """``[B, K]``: the messages of each row's last frame, with the final scores."""
     scores = values[chain.last_frames()] + chain.final
     return scores.masked_fill((chain.lengths <= 0)[:, None], -math.inf)
@@ -64,7 +65,7 @@ def forward(chain: Chain) -> Messages:
     return as_messages(*_recurse(chain, logsumexp))
 
 
-def ending(chain: Chain, values: Tensor, totals: Tensor, weight: Tensor | None) -> Tensor:
+def ending(chain: Any, values: Tensor, totals: Tensor, weight: Tensor | None) -> Tensor:
     """``[B, K]``: the posterior of each row's last state, times its weight."""
     probs = softmax(endings(chain, values), -1)
     if weight is None:
@@ -76,7 +77,7 @@ def _possible(messages: Messages) -> Tensor:
     return messages.log_likelihood > -math.inf
 
 
-def filtered(chain: Chain, messages: Messages) -> Tensor:
+def filtered(chain: Any, messages: Messages) -> Tensor:
     """``[B, T, K]``: p(state at t | frames up to t), and 0 for impossible rows."""
     probs = softmax(messages.values, -1).masked_fill(~_possible(messages)[:, None, None], 0.0)
     return probs.to(chain.emission.dtype)

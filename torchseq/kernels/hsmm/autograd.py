@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchseq._core.tracing import opaque
 from torchseq.kernels.derivatives import Function, evaluate
-from torchseq.kernels.hmm.autograd import final_gradient, initial_gradient
 from torchseq.kernels.hsmm import ops, reference
 from torchseq.kernels.hsmm.chain import Flows, Messages, SemiChain, Wanted, flow_shapes
 from torchseq.kernels.hsmm.ops import BACKENDS
 from torchseq.kernels.logspace import softmax
+from torchseq.kernels.markov import final_gradient, initial_gradient
 from torchseq.kernels.operators import regroup
 
 _SAVED = len(SemiChain._fields) + len(Messages._fields)

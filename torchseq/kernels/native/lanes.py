@@ -24,6 +24,24 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, values: Any, places: Any) -> Any:
+    """A vector of ``values`` at the indices that ``places`` points to."""
+    kind = Vector(values.dtype, values.width)
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        # Single loads are as fast as a gather instruction, which some hosts lack or slow down.
+        found = context.get_value_type(kind)(ir.Undefined)
+        for lane in map(ir.IntType(32), range(kind.width)):
+            place = builder.load(builder.gep(given[1], [lane]))
+            found = builder.insert_element(
+                found, builder.load(builder.gep(given[0], [place])), lane
+            )
+        return found
+
+    return kind(values, places), generate
+
+
+@intrinsic
 def lane_numbers(_: Any, like: Any) -> Any:
     """0, 1, 2 and so on, with the width and precision of ``like``."""
     kind = Vector(like.dtype, like.width)

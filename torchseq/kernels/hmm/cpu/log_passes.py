@@ -148,7 +148,7 @@ def _hand_back(task: Any, messages: Any, group: int, occupancy: Any, earlier: An
 
 
 @outline
-def _add_seeds(task: Any, seeds: Any, mass: Any) -> None:
+def add_seeds(task: Any, seeds: Any, mass: Any) -> None:
     """Add a frame's seeds, and cancel what rounding left of a total that should be 0."""
     excess = size = 0.0
     for state in range(task.states):
@@ -181,7 +181,7 @@ def backward(task: Any) -> None:
         for frame in range(end - 1, -1, -1):
             occupancy = frame_of(task, task.occupancy, row, frame)
             if task.seeded:
-                _add_seeds(task, frame_of(task, task.seeds, row, frame), earlier)
+                add_seeds(task, frame_of(task, task.seeds, row, frame), earlier)
             kept = frame_of(task, task.messages, row, frame - 1)
             for start in range(0, size, lanes):
                 count = states - start

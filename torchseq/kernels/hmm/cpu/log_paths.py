@@ -58,7 +58,7 @@ def viterbi(task: Any) -> None:
 
 
 @inline
-def _draw(weights: Any, count: int, rest: float) -> int:
+def draw(weights: Any, count: int, rest: float) -> int:
     """The first positive weight at which the running sum passes ``rest``, or else the last."""
     chosen = 0
     for index in range(count):
@@ -80,7 +80,7 @@ def _draw_source(task: Any, messages: Any, state: int, fraction: float) -> int:
             _arrival(task, messages, first + index, lane)[1] - top
         )
         mass += weight
-    return task.sources[first + _draw(task.current, count, fraction * mass)] + lane
+    return task.sources[first + draw(task.current, count, fraction * mass)] + lane
 
 
 @inline
@@ -97,7 +97,7 @@ def sample(task: Any) -> None:
         if end == 0:
             continue
         mass = end_weights(task, row, end, task.following)[1]
-        path[end - 1] = state = _draw(task.following, task.states, uniform(seed, end - 1) * mass)
+        path[end - 1] = state = draw(task.following, task.states, uniform(seed, end - 1) * mass)
         for frame in range(end - 1, 0, -1):
             prepared = prepare(task, row, frame, prepared)[0]
             messages = frame_of(task, task.messages, row, frame - 1)

@@ -13,7 +13,7 @@ BLOCK = 8
 @inline
 def padded_states(task: Any) -> int:
     """K in whole vectors. It is a compile-time constant when one vector holds all states."""
-    lanes = width(task.emission)
+    lanes = width(task.lengths)
     return lanes if task.narrow else round_up(task.states, lanes)
 
 

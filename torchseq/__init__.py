@@ -16,7 +16,15 @@ from torchseq import (
 )
 from torchseq._core.errors import BackendWarning, SequenceError, TrainingWarning
 from torchseq.kernels.backends import record_backends
-from torchseq.layers import HMM, HSMM, HigherOrderHMM, LinearGaussianSSM, StructuredVAE, classify
+from torchseq.layers import (
+    HMM,
+    HSMM,
+    HigherOrderHMM,
+    LinearGaussianSSM,
+    PhoneHMM,
+    StructuredVAE,
+    classify,
+)
 
 if TYPE_CHECKING:
     from torchseq import data, plot, training
@@ -30,6 +38,7 @@ __all__ = [
     "BackendWarning",
     "HigherOrderHMM",
     "LinearGaussianSSM",
+    "PhoneHMM",
     "SequenceError",
     "StructuredVAE",
     "TrainingWarning",

@@ -24,14 +24,15 @@ class Batch:
     Attributes:
         observations: ``[B, T, ...]``.
         lengths: ``[B]``.
-        labels: Integer states ``[B, T]``, boolean sets of allowed states ``[B, T, K]``, or None.
+        labels: Integer states ``[B, T]``, boolean sets of allowed states ``[B, T, K]``, a
+            transcript for each sequence, or None.
         names: What errors and predictions call each sequence, or None.
         inputs: ``[B, T, ...]`` for a model that takes inputs, or None.
     """
 
     observations: Tensor
     lengths: Tensor
-    labels: Tensor | None = None
+    labels: Any = None
     names: Sequence[str] | None = None
     inputs: Tensor | None = None
 
@@ -53,6 +54,13 @@ def options_of(batch: Batch) -> dict[str, Any]:
     return {} if batch.inputs is None else {"inputs": batch.inputs}
 
 
+def labels_of(batch: Batch, row: int, frames: slice) -> Any:
+    """One row's labels of some frames, its whole transcript, or None."""
+    if batch.labels is None:
+        return None
+    return batch.labels[row] if is_text(batch.labels) else batch.labels[row, frames]
+
+
 def read_batch(batch: Any) -> Batch:
     """Make a ``Batch`` of whatever a loader yields.
 
@@ -65,8 +73,8 @@ def read_batch(batch: Any) -> Batch:
         _require_observations("A batch", batch)
         fields = dict(batch)
     elif isinstance(batch, list | tuple):
-        rest = [as_tensor("A batch's item", part) for part in batch[1:] if part is not None]
-        fields = {"lengths" if part.dim() == 1 else "labels": part for part in rest}
+        rest = [_as_field("A batch's item", part) for part in batch[1:] if part is not None]
+        fields = {"lengths" if getattr(p, "ndim", 0) == 1 else "labels": p for p in rest}
         if not batch or len(fields) < len(rest):
             raise ValueError(
                 "A batch must be (observations, lengths, labels), where the last two are optional, "
@@ -79,9 +87,18 @@ def read_batch(batch: Any) -> Batch:
         fields = {"observations": batch}
     x, lengths = as_batch(fields["observations"], fields.get("lengths"), False)
     labels, inputs = (
-        None if fields.get(key) is None else as_tensor(key, fields[key]) for key in _EXTRAS
+        None if fields.get(key) is None else _as_field(key, fields[key]) for key in _EXTRAS
     )
     return Batch(x, lengths, labels, fields.get("names"), inputs)
+
+
+def is_text(value: Any) -> bool:
+    """Whether ``value`` is a list of strings: a batch's transcripts, or the words of one."""
+    return isinstance(value, list | tuple) and bool(value) and isinstance(value[0], str)
+
+
+def _as_field(name: str, value: Any) -> Any:
+    return list(value) if is_text(value) and name != "inputs" else as_tensor(name, value)
 
 
 def _doubt_classes(fields: dict[str, Any]) -> None:
@@ -124,7 +141,7 @@ def collate(sequences: Iterable[Any]) -> Batch:
     Args:
         sequences: Each is an array ``[T, ...]``, a tuple of that and its labels, or a mapping with
             ``"observations"`` and optionally ``"labels"``, ``"inputs"`` and ``"name"``. Labels are
-            integer states ``[T]`` or boolean sets ``[T, K]``.
+            integer states ``[T]``, boolean sets ``[T, K]``, or a transcript.
 
     Returns:
         A batch with ``observations`` of shape ``[B, T, ...]``, padded with 0.
@@ -134,15 +151,25 @@ def collate(sequences: Iterable[Any]) -> Batch:
         raise ValueError("There are no sequences.")
     names = [str(item.get("name", index)) for index, item in enumerate(items)]
     observations, lengths = _pad("observations", items, names)
-    extras = {}
+    extras: dict[str, Any] = {}
     for key in _EXTRAS:
-        if any(item.get(key) is not None for item in items):
+        values = [item.get(key) for item in items]
+        if key == "labels" and any(isinstance(own, str) or is_text(own) for own in values):
+            extras[key] = list(map(_as_transcript, names, values))
+        elif any(own is not None for own in values):
             extras[key], counts = _pad(key, items, names)
             for name, length, count in zip(names, lengths, counts, strict=True):
                 if length != count:
                     raise ValueError(f"Sequence {name} has {length} frames but {count} {key}.")
     named = any("name" in item for item in items)
     return Batch(observations, torch.tensor(lengths), names=names if named else None, **extras)
+
+
+def _as_transcript(name: str, value: Any) -> str:
+    words = [value] if isinstance(value, str) else value
+    if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
+        raise ValueError(f"Sequence {name} has no transcript, though other sequences have one.")
+    return " ".join(words)
 
 
 def _pad(key: str, items: list[dict[str, Any]], names: list[str]) -> tuple[Tensor, list[int]]:

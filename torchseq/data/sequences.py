@@ -13,7 +13,8 @@ class Sequences(Dataset[dict[str, Any]]):
 
     Args:
         sequences: A list or dataset of what ``collate`` takes, such as arrays ``[T, ...]``.
-        labels: For each, integer states ``[T]`` or boolean sets of allowed states ``[T, K]``.
+        labels: For each, integer states ``[T]``, boolean sets of allowed states ``[T, K]``, or a
+            transcript.
         names: What errors and predictions call each. By default that is its index.
         inputs: For each, ``[T, ...]``, if the model takes inputs.
     """

@@ -1,5 +1,6 @@
 """A mixture of Gaussians for each state."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from torchseq.kernels.logspace import finite_or_zero, logsumexp
 # A component this far below the best changes no digit of their sum. Further down, exponentials
 # and products turn subnormal, and slow.
 _NEGLIGIBLE = -400.0
+_SPLIT_SHIFT, _SPLIT_FRAMES = 0.2, 40
 
 
 class GaussianMixture(GaussianGroup):
@@ -37,7 +39,8 @@ class GaussianMixture(GaussianGroup):
             components of a state share one.
         means: ``[K, M, D]``. By default they start from data.
         covariances: Variances or matrices. By default they start from data.
-        weights: ``[K, M]``. Zeros stay zero. By default they start from data.
+        weights: ``[K, M]``. Zeros stay zero, but for ``split``. By default they start from data.
+        start_components: How many of the M are in use until ``split`` is called. By default all.
         variance_floor: The least variance that EM sets, as a fraction of the data's variance.
 
     Attributes:
@@ -56,14 +59,20 @@ class GaussianMixture(GaussianGroup):
         covariances: Any = None,
         weights: Any = None,
         *,
+        start_components: int | None = None,
         variance_floor: float = 1e-6,
     ) -> None:
         group = (num_states, check_count("num_components", num_components))
         dtype = parameter_dtype(means, covariances, weights)
         super().__init__(group, dim, covariance, means, covariances, variance_floor, dtype)
         self.num_components = num_components
+        used = num_components if start_components is None else start_components
+        if check_count("start_components", used) > num_components:
+            raise ValueError(f"start_components must be at most {num_components}, got {used}.")
+        if weights is not None and start_components is not None:
+            raise ValueError("Give weights or start_components. Zero weights are spare components.")
         if weights is None:
-            self.table = uniform_table(torch.ones(group, dtype=torch.bool), dtype)
+            self.table = uniform_table((torch.arange(num_components) < used).expand(group), dtype)
         else:
             self.table = ProbabilityTable(as_probabilities("weights", weights, group), True, dtype)
 
@@ -78,6 +87,39 @@ class GaussianMixture(GaussianGroup):
         starved = super().m_step(statistics)
         return None if starved is None else starved & self.table.allowed[..., None]
 
+    @torch.no_grad()
+    def split(self, counts: Tensor | None = None) -> int:
+        """Split each state's components in two, heaviest first, while it has any of weight 0.
+
+        The halves share the weight and the covariance, and their means move 0.2 standard deviations
+        to either side. Nothing happens if a parameter is frozen.
+
+        Args:
+            counts: ``[K, M]``: the frames of each component. One with fewer than 40 stays whole.
+
+        Returns:
+            How many were split.
+        """
+        if not all(parameter.requires_grad for parameter in self.parameters()):
+            return 0
+        weights = self.weights
+        ready = weights > 0 if counts is None else (weights > 0) & (counts >= _SPLIT_FRAMES)
+        heaviest = weights.where(ready, 0.0).argsort(dim=1, descending=True, stable=True)
+        lightest = weights.argsort(dim=1, stable=True)
+        count = ready.sum(1).minimum((weights == 0).sum(1))
+        ranks = torch.arange(self.num_components, device=count.device)
+        states, ranks = (ranks < count[:, None]).nonzero().T
+        old, new = (states, heaviest[states, ranks]), (states, lightest[states, ranks])
+        spreads = self._spreads().expand(weights.numel(), -1).reshape(self.means.shape)
+        shifts = (_SPLIT_SHIFT * spreads[old]).to(self.means)
+        self.means[new] = self.means[old] + shifts
+        self.means[old] -= shifts
+        if self.covariance != "tied":
+            self.log_scale[new] = self.log_scale[old]
+        self.table.logits[new] = self.table.logits[old] = self.table.logits[old] - math.log(2)
+        self.table.allowed[new] = self.table.support[new] = True
+        return len(states)
+
     def log_prior(self, pseudocount: float) -> Tensor:
         """Return what pseudocounts on the weights add to EM's objective."""
         return self.table.log_prior(pseudocount)
@@ -89,6 +131,11 @@ class GaussianMixture(GaussianGroup):
         """Return the means and the variances of a frame in each state, ``[K, D]``."""
         variances = self._spreads().square().expand(self.means.numel() // self.dim, -1)
         return mixed_moments(self.weights, self.means, variances.view_as(self.means).to(self.means))
+
+    def _degrees_of_freedom(self, name: str) -> int:
+        every, used = super()._degrees_of_freedom(name), self.table.allowed
+        is_shared = name == "log_scale" and self.covariance == "tied"
+        return every if is_shared else every * int(used.sum()) // used.numel()
 
     def _quick_scorer(self) -> Scorer:
         densities, weights = self._quick_densities(), self.table.wide().numpy()
@@ -137,10 +184,11 @@ class GaussianMixture(GaussianGroup):
             chosen = torch.zeros_like(weights, dtype=torch.long)
             for state in range(self.num_states):
                 members = weights[:, state] > 0
-                own = frames[members]
-                chosen[members, state] = cluster(own, self.num_components, generator, rough=True)
+                own, used = frames[members], self.table.allowed[state].nonzero()[:, 0]
+                chosen[members, state] = used[cluster(own, len(used), generator, rough=True)]
         else:
-            chosen = self._closeness(frames).unflatten(1, self._group).argmax(2)
+            closeness = self._closeness(frames).unflatten(1, self._group)
+            chosen = closeness.masked_fill(~self.table.allowed, -math.inf).argmax(2)
         shares = weights.new_zeros(len(frames), *self._group)
         shares.scatter_(2, chosen[..., None], weights[..., None])
         self._start_gaussians(frames, shares.flatten(1))

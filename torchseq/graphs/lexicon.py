@@ -118,6 +118,9 @@ class Lexicon(Mapping[str, tuple[tuple[str, ...], ...]]):
     def __repr__(self) -> str:
         return f"Lexicon({len(self)} words, {len(self.phones)} phones, silence={self.silence!r})"
 
+    def _knows(self, token: str) -> bool:
+        return bool(self.find(token) or self._find_within(without_variant(token)))
+
     def _key(self, word: str) -> str:
         return fold(word) if self.fold_case else unicodedata.normalize("NFC", word)
 

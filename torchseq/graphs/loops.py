@@ -46,8 +46,7 @@ def word_loop(
     """
     pause, straight = silence_weights(lexicon.silence, silence_prob)
     model = within_lexicon(language_model, lexicon)
-    words = [word for word in lexicon if word in model.unigrams and word not in (START, END)]
-    _check_size(sum(len(lexicon[word]) for word in words))
+    words = loop_words(model, lexicon)
     table = model._table(words)
     finite, start = table > -math.inf, len(words)
     table[finite] *= check_non_negative("lm_scale", lm_scale)
@@ -84,14 +83,17 @@ def word_loop(
     return expand([network], models, words, is_loop=True)
 
 
-def _check_size(pronunciations: int) -> None:
-    if not pronunciations:
+def loop_words(model: LanguageModel, lexicon: Lexicon) -> list[str]:
+    """The words of a loop, given what ``within_lexicon`` does. It raises if they are too many."""
+    words = [word for word in lexicon if word in model.unigrams and word not in (START, END)]
+    if not (pronunciations := sum(len(lexicon[word]) for word in words)):
         raise ValueError("The lexicon and the language model have no word in common.")
     if pronunciations > MOST_PRONUNCIATIONS:
         raise ValueError(
             f"A word loop may have {MOST_PRONUNCIATIONS:,} pronunciations, and this one would have "
             f"{pronunciations:,}. Give a language model or a lexicon with fewer words."
         )
+    return words
 
 
 def _pairs(exits: list, entries: list, table: np.ndarray, twins: dict[int, int]) -> np.ndarray:

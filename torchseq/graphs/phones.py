@@ -1,6 +1,7 @@
 """Left-to-right phone models, and the graph of states that a network of phones stands for."""
 
 import collections
+import copy
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -57,6 +58,11 @@ class PhoneModels:
 
     def __repr__(self) -> str:
         return f"PhoneModels({len(self.phones)} phones, num_columns={self.num_columns})"
+
+    def _unweighted(self) -> "PhoneModels":
+        bare = copy.copy(self)
+        bare.stay = None
+        return bare
 
     def _place(self, phone: str) -> int:
         """A phone that is not there may be in another case, or without its mark of stress."""

@@ -26,6 +26,12 @@ def read_transcripts(transcripts: Transcripts, lexicon: Lexicon) -> list[list[st
     return found
 
 
+def fewest_frames(words: Sequence[str], lexicon: Lexicon, models: PhoneModels) -> int:
+    """The length of the shortest path through a transcript's graph."""
+    said = [lexicon[word] for word in words] or [((lexicon.phones[0],),)]
+    return sum(min(sum(len(models.columns(p)) for p in way) for way in ways) for ways in said)
+
+
 def transcript_graph(
     transcripts: Transcripts, lexicon: Lexicon, models: PhoneModels, *, silence_prob: float = 0.5
 ) -> Graph:

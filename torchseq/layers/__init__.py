@@ -7,6 +7,7 @@ from torchseq.layers.gaussian.vae import StructuredVAE
 from torchseq.layers.higher_order import HigherOrderHMM
 from torchseq.layers.hmm import HMM
 from torchseq.layers.hsmm import HSMM
+from torchseq.layers.phone_hmm import PhoneHMM
 from torchseq.layers.selection import classify
 from torchseq.layers.streams.base import Stream
 from torchseq.layers.streams.viterbi import Decided, ViterbiStream
@@ -21,6 +22,7 @@ __all__ = [
     "Layer",
     "LinearGaussianSSM",
     "Moments",
+    "PhoneHMM",
     "Sample",
     "Stream",
     "StructuredVAE",

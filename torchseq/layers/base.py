@@ -275,6 +275,15 @@ class Layer(Composite, ABC):
         """What ``log_likelihood`` gives, for an ``x`` whose posterior is at hand."""
         return posterior.log_likelihood()
 
+    def _transcript_score(
+        self, objective: str, x: Tensor, lengths: Any, labels: Any, **options: Any
+    ) -> tuple[Tensor, Posterior]:
+        """An objective's value, ``[B]``, for labels that are text, and the posterior given them."""
+        raise TypeError(
+            f"The labels are text, but {type(self).__name__} takes one for each frame. "
+            "PhoneHMM learns from transcripts."
+        )
+
     def sgd_statistics(self, x: Tensor, posterior: Posterior, *, inputs: Any = None) -> Statistics:
         """Return the statistics of the parts that need an M-step even under gradient descent."""
         return {}

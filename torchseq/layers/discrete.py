@@ -1,73 +1,39 @@
-"""What layers over K discrete states share: an emission, labels, and an E-step by counting."""
+"""What layers over K discrete states share: labels, a start from data, samples and streams."""
 
-import contextlib
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchseq._core.calling import (
-    call,
-    frame_scores,
-    offer_inputs,
-    prepare_input,
-    reads_inputs,
     reads_observations,
     takes_input,
 )
-from torchseq._core.checks import as_batch, as_lengths, check_choice, check_count
-from torchseq._core.composite import as_leaf, check_part, weighted_sum
+from torchseq._core.checks import as_lengths, check_count
 from torchseq._core.emitting import draw_frames
 from torchseq._core.parts import Statistics
 from torchseq.inference import Posterior
-from torchseq.kernels.backends import BACKEND_NAMES, Backend
-from torchseq.layers.base import Expectation, Layer, Sample
+from torchseq.layers.base import Expectation, Sample
 from torchseq.layers.chunked.discrete import DiscretePasses
 from torchseq.layers.chunked.passes import ChunkSize
 from torchseq.layers.chunked.posterior import ChunkedPosterior
-from torchseq.layers.context import Context, as_inputs, refuse_whole
+from torchseq.layers.context import Context, refuse_whole
 from torchseq.layers.futures import DiscreteFuture
 from torchseq.layers.numbering import Moves
+from torchseq.layers.scored import ScoredLayer
 from torchseq.layers.start import first_alignment, initialize_emission, join_sequences
 from torchseq.layers.streams.base import Stream
 from torchseq.layers.streams.discrete import DiscreteStream
 from torchseq.layers.streams.viterbi import ViterbiStream
 
-Memos = dict[str, dict[str, Any]]
 
+class DiscreteLayer(ScoredLayer):
+    """A layer whose K states are the same for every sequence."""
 
-class DiscreteLayer(Layer):
-    """A layer whose parts each give a tensor of log scores, named after the part.
-
-    The expected number of times that a score is used is the log-likelihood's gradient by it. So a
-    family only has to build its posterior, and the E-step follows.
-    """
-
-    _chain_parts: tuple[str, ...]
-    """The names of the parts other than the emission."""
     _takes_boundaries = False
     """Whether labels may say where stays begin."""
-
-    def __init__(
-        self,
-        num_states: int,
-        emission: nn.Module | None,
-        backend: Backend,
-        validate: bool,
-        emission_size: int | None = None,
-    ) -> None:
-        super().__init__()
-        self.num_states = check_count("num_states", num_states)
-        check_choice("backend", backend, BACKEND_NAMES)
-        if emission is not None and not isinstance(emission, nn.Module):
-            raise TypeError(f"emission must be an nn.Module or None, got {emission!r}.")
-        self._emission_size = emission_size or num_states
-        if (own := getattr(emission, "num_states", emission_size)) != (emission_size or own):
-            raise ValueError(f"The emission must have {emission_size} states, got {own}.")
-        check_part("emission", emission, self._emission_size)
-        self.emission, self.backend, self.validate = emission, backend, validate
 
     @abstractmethod
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> Posterior: ...
@@ -83,21 +49,9 @@ class DiscreteLayer(Layer):
         ``firsts`` marks the first frame of each sequence, and ``starts`` that of each stay.
         """
 
-    def _longest(self, scores: dict[str, Tensor]) -> int | None:
-        """The longest segment that the emission may score, or None if it has to score frames."""
-        return None
-
-    def _emission_counts(self, posterior: Any) -> Tensor:
-        """How often each of the emission's scores is used, in their shape."""
-        return posterior.smooth().probs
-
     def _emitting_beliefs(self, posterior: Any) -> Tensor:
         """What ``filter`` gives, over the emission's states."""
         return posterior.filter().probs
-
-    def _emitting(self, states: Tensor, firsts: Tensor | None = None) -> Tensor:
-        """The emission's states along paths ``[..., T]``, which begin anew at ``firsts``."""
-        return states
 
     def _draw_states(
         self, prior: Any, count: int, length: int, generator: torch.Generator | None
@@ -148,29 +102,14 @@ class DiscreteLayer(Layer):
                     "Viterbi training needs whole sequences, so it takes no chunk_size."
                 )
             return DiscretePasses(self, context, labels, chunk_size).e_step()
-        memos: Memos = {}
-        scores = self._scores(context, memos, set(self.gradient_parameters()))
-        with torch.inference_mode(False), torch.enable_grad():
-            leaves = {name: as_leaf(score) for name, score in scores.items()}
-            posterior = self._labelled(leaves, context.lengths.clone(), labels)
-            total = posterior.viterbi().score if viterbi else posterior.log_likelihood()
-            found = torch.autograd.grad(total.sum(), [*leaves.values()], materialize_grads=True)
-        counts = dict(zip(scores, found, strict=True))
-        scores = {name: score for name, score in scores.items() if getattr(self, name) is not None}
-        surrogate = total.new_zeros(()) + weighted_sum(scores, counts)
-        return Expectation(self._gather(context, counts, memos), total.detach(), surrogate)
+        return self._expect(context, labels, viterbi)
 
     def sgd_statistics(self, x: Tensor, posterior: Posterior, *, inputs: Any = None) -> Statistics:
-        """Return the emission's statistics, if it needs an M-step even under gradient descent."""
-        if not getattr(self.emission, "m_step_under_sgd", False):
-            return {}
-        with torch.no_grad():
-            if isinstance(posterior, ChunkedPosterior):
+        """See ``ScoredLayer.sgd_statistics``."""
+        if isinstance(posterior, ChunkedPosterior) and self._steps_under_sgd():
+            with torch.no_grad():
                 return posterior._passes.sgd_statistics()
-            counts = {"emission": self._emission_counts(posterior)}
-            return self._gather(
-                self._read(x, posterior.lengths, inputs), counts, {}, under_sgd=True
-            )
+        return super().sgd_statistics(x, posterior, inputs=inputs)
 
     def stream(self, batch_size: int = 1, lag: int = 0) -> Stream:
         """See ``Layer.stream``."""
@@ -259,24 +198,6 @@ class DiscreteLayer(Layer):
         offered = {"starts": starts, "inputs": context.inputs, "generator": generator}
         return Sample(states, draw_frames(self.emission, self._emitting(states), **offered))
 
-    def extra_repr(self) -> str:
-        return f"num_states={self.num_states}"
-
-    def _names(self) -> list[str]:
-        return [*self._chain_parts, "emission"]
-
-    def _read(self, x: Any, lengths: Any, inputs: Any) -> Context:
-        x, lengths = as_batch(x, lengths, self.validate)
-        return Context(x, lengths, x.shape[1], self._read_inputs(inputs, lengths, x.shape[1]))
-
-    def _read_inputs(self, inputs: Any, lengths: Tensor, frames: int) -> Tensor | None:
-        if inputs is None:
-            return None
-        modules = (m for m in self.modules() if not getattr(m, "_only_passes_inputs", m is self))
-        if not any(map(reads_inputs, modules)):
-            raise ValueError("There are inputs, but no module's forward names 'inputs'.")
-        return as_inputs(inputs, 0, lengths, frames, self.validate)
-
     def _future(
         self,
         x: Tensor,
@@ -295,21 +216,8 @@ class DiscreteLayer(Layer):
         posterior = self._posterior(scores, lengths)
         return posterior if labels is None else posterior.given(labels)
 
-    def _scores(
-        self, context: Context, memos: Memos | None = None, learned: set[Any] | None = None
-    ) -> dict[str, Tensor]:
-        """Each part's scores. An E-step keeps ``memos``, and only tracks what is ``learned``."""
-        scores: dict[str, Tensor] = {}
-        for name in self._names():
-            offered = {} if memos is None else {"e_step_memo": memos.setdefault(name, {})}
-            stepped = learned is None or not learned.isdisjoint(self._parameters_behind(name))
-            with contextlib.nullcontext() if stepped else torch.no_grad():
-                scores[name] = self._score(name, context, scores, **offered)
-        return scores
-
-    def _parameters_behind(self, name: str) -> Iterable[nn.Parameter]:
-        part = getattr(self, name)
-        return () if part is None else part.parameters()
+    def _best_states(self, context: Context, labels: Any) -> Tensor:
+        return self._labelled(self._scores(context), context.lengths, labels).viterbi().states
 
     def _window_scores(self, window: Context, *options: Any) -> dict[str, Tensor]:
         """As ``_scores``, for a window of a longer sequence."""
@@ -318,42 +226,6 @@ class DiscreteLayer(Layer):
             if takes_input(part := getattr(self, name)) and scores[name].dim() != 4:
                 refuse_whole(name, part)
         return scores
-
-    def _gather(
-        self, context: Context, counts: dict[str, Tensor], memos: Memos, **offered: Any
-    ) -> Statistics:
-        """The parts' statistics, from the expected ``counts`` of their scores."""
-        assert context.x is not None
-        statistics: Statistics = {}
-        for name, own in counts.items():
-            offered |= {"inputs": context.inputs, "e_step_memo": memos.get(name)}
-            statistics |= self._statistics(name, context.x, own, context.lengths, **offered)
-        return statistics
-
-    def _score(
-        self, name: str, context: Context, earlier: dict[str, Tensor], **offered: Any
-    ) -> Tensor:
-        part, (x, lengths, _, inputs) = getattr(self, name), context
-        if part is None and x is not None:
-            return x
-        if not takes_input(part):
-            return part()
-        offered["validate"], first = self.validate, []
-        if name == "emission" or reads_observations(part):
-            if x is None:
-                raise TypeError(
-                    f"The {name} module ({type(part).__name__}) depends on the observations, "
-                    "so it has no value without them."
-                )
-            first = [prepare_input(part, x, lengths)]
-        if name == "emission":
-            size, longest = self._emission_size, self._longest(earlier)
-            return frame_scores(
-                name, part, first[0], lengths, size, longest, inputs=inputs, **offered
-            )
-        if (inputs := offer_inputs(name, part, inputs, lengths)) is not None:
-            offered["inputs"] = inputs
-        return call(part, *first, lengths=lengths, **offered)
 
     def _fixed_score(self, name: str) -> Tensor:
         part = getattr(self, name)

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchseq.data.text import read_text
+
 __all__: list[str] = []
 
 CHANNELS = 12
@@ -71,10 +73,9 @@ def _read_matlab(path: Path) -> list[Recording]:
 
 def _read_table(path: Path) -> list[Recording]:
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            rows = [[cell.strip() for cell in row] for row in csv.reader(file)]
-    except (UnicodeDecodeError, csv.Error):
-        raise ValueError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.") from None
+        rows = [[cell.strip() for cell in row] for row in csv.reader(read_text(path).split("\n"))]
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a CSV file: {error}.") from None
     numbered = [(line, row) for line, row in enumerate(rows, 1) if any(row)]
     header = [name.lower() for name in numbered[0][1]] if numbered else []
     if header[:2] + header[CHANNELS + 2 :] != ["sequence", "frame", "action"]:

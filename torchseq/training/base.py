@@ -15,9 +15,9 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import SequenceError, TrainingWarning
 from torchseq._core.parts import Statistics, has_priors, note_unset, prior_density, widen
-from torchseq.data.batches import Batch, options_of, read_batch
+from torchseq.data.batches import Batch, is_text, options_of, read_batch
 from torchseq.inference import Paths, Posterior
-from torchseq.layers import Layer
+from torchseq.layers import Layer, PhoneHMM
 from torchseq.layers.chunked.passes import ChunkSize, check_chunk_size
 from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
@@ -70,6 +70,8 @@ class Training(LightningModule):
                 )
         check_choice("scheduler_interval", scheduler_interval, ("epoch", "step"))
         self.model, self.chunk_size = model, check_chunk_size(chunk_size)
+        if chunk_size is not None and isinstance(model, PhoneHMM):
+            raise TypeError("A PhoneHMM takes no chunk_size.")
         self.lr = None if lr is None else check_non_negative("lr", lr)
         self.history = History()
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
@@ -210,12 +212,12 @@ class Training(LightningModule):
             with naming_sequences(batch, batch_idx):
                 return self.model.viterbi(batch.observations, batch.lengths, **options_of(batch))
 
+    def _score(self, batch: Batch) -> objectives.Evaluation:
+        return objectives.evaluate(self.objective, self.model, batch, self._options(batch))
+
     def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
         with naming_sequences(batch, batch_idx):
-            posterior = self.model.posterior(
-                batch.observations, batch.lengths, **self._options(batch)
-            )
-            scores, _ = objectives.evaluate(self.objective, self.model, batch, posterior)
+            scores, _, posterior = self._score(batch)
         try:
             require_finite(scores)
         except SequenceError as error:
@@ -225,7 +227,13 @@ class Training(LightningModule):
         total, frames = widen(scores).sum().item(), int(batch.lengths.sum())
         if frames:
             self._figures.log(self, f"{stage}_loss", -total / frames, frames)
-        if frames and batch.labels is not None and self.chunk_size is None:
+        if isinstance(self.model, PhoneHMM):
+            if is_text(batch.labels) and self.model._has_loop():
+                errors, words = objectives.word_errors(self.model, batch)
+                self._figures.log(self, f"{stage}_word_error", errors / max(words, 1), words or 1)
+        elif frames and batch.labels is not None and self.chunk_size is None:
+            x, options = batch.observations, self._options(batch)
+            posterior = posterior or self.model.posterior(x, batch.lengths, **options)
             self._log_accuracy(stage, batch, posterior)
         return total
 

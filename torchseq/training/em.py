@@ -6,10 +6,11 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import check_non_negative
+from torchseq._core.checks import check_count, check_non_negative
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics, has_priors, reopen, was_below_floor
 from torchseq.data.batches import Batch
+from torchseq.emissions import GaussianMixture
 from torchseq.layers import Layer
 from torchseq.layers.chunked.passes import ChunkSize
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Training
@@ -30,6 +31,8 @@ class EM(Training):
         tolerance: Training stops once an epoch raises the objective by less than this, in nats a
             frame. With 0 it runs for all the epochs.
         viterbi: Whether to count along the best path alone.
+        split_every: After each so many epochs, but not the last, every ``GaussianMixture`` that has
+            components to spare splits those in use. Training does not converge while any does.
         chunk_size: For long sequences: how many frames to work on at a time, or ``"auto"``. The
             result is the same, in memory that grows with the root of the length.
         optimizer: Builds the optimiser from the parameters that need one. Adam by default.
@@ -46,6 +49,7 @@ class EM(Training):
         pseudocount: float = 0.0,
         tolerance: float = 1e-6,
         viterbi: bool = False,
+        split_every: int | None = None,
         chunk_size: ChunkSize = None,
         optimizer: MakeOptimizer | None = None,
         lr: float | None = None,
@@ -57,6 +61,9 @@ class EM(Training):
         self.pseudocount = check_non_negative("pseudocount", pseudocount)
         self.tolerance = check_non_negative("tolerance", tolerance)
         self.viterbi = viterbi
+        self.split_every = None if split_every is None else check_count("split_every", split_every)
+        if split_every and not any(isinstance(m, GaussianMixture) for m in model.modules()):
+            raise ValueError("split_every needs a model with a GaussianMixture.")
         self._warned_of: set[str] = set()
 
     def on_train_start(self) -> None:
@@ -114,6 +121,7 @@ class EM(Training):
         self._record(totals, self._log_prior())
         lifted = was_below_floor(self.model)
         self._maximise(totals.statistics)
+        self._split(totals.statistics)
         change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
         # Neither a floor nor a gradient step promises that the objective rises.
         if change < -rounding and not lifted and not self.model.gradient_parameters():
@@ -123,11 +131,28 @@ class EM(Training):
                 "cannot fall if every epoch sees the same data and every M-step is exact.",
             )
         elif self.tolerance > 0 and -max(rounding, self.tolerance) <= change < self.tolerance:
-            self.history.converged = self.trainer.should_stop = True
+            self.history.converged = not self._may_split()
+            self.trainer.should_stop |= self.history.converged
+
+    def _split(self, statistics: Statistics) -> None:
+        epochs = len(self.history.objective)
+        if not self.split_every or epochs % self.split_every or epochs == self.trainer.max_epochs:
+            return
+        named = self.model.named_modules()
+        mixtures = {name: part for name, part in named if isinstance(part, GaussianMixture)}
+        if sum(part.split(statistics.get(f"{name}.counts")) for name, part in mixtures.items()):
+            self.history.splits.append(epochs)
+
+    def _may_split(self) -> bool:
+        """Whether splitting has yet to be tried in vain."""
+        epochs = len(self.history.objective)
+        if not self.split_every:
+            return False
+        return epochs - epochs % self.split_every in (0, *self.history.splits)
 
     def _change(self) -> float:
-        """How much the last epoch raised the objective, for each frame."""
-        if len(self.history.objective) < 2:
+        """How much the last epoch raised the objective, for each frame. After a split it is inf."""
+        if len(self.history.objective) - 1 in (-1, 0, *self.history.splits):
             return math.inf
         last_two = zip(self.history.objective[-2:], self.history.frames[-2:], strict=True)
         before, after = (total / max(frames, 1) for total, frames in last_two)

@@ -62,7 +62,8 @@ def fit(
         restarts: How many runs to make. The first has the usual start from data, and the others
             random ones. The model keeps the best, by the validation data or else the objective.
         lengths: ``[B]``, if ``data`` is one padded array.
-        labels: For each sequence, integer states ``[T]`` or boolean sets of states ``[T, K]``.
+        labels: For each sequence, integer states ``[T]``, boolean sets of states ``[T, K]``, or
+            for a ``PhoneHMM`` its transcript.
         inputs: For each sequence, ``[T, ...]``, if the model takes inputs. A sequence may also
             bring its own, as a dict with ``"observations"`` and ``"inputs"``.
         validation: Held-out data, in any form that ``data`` takes.

@@ -24,6 +24,7 @@ class History:
         parameter_posteriors: Under variational Bayes, by the name of a part of the model, the
             fields of its ``Dirichlet`` or ``NormalInverseWishart``, and as ``prior_...`` its
             prior's.
+        splits: How many epochs had run, each time that EM split mixture components.
     """
 
     log_likelihood: list[float] = dataclasses.field(default_factory=list)
@@ -33,3 +34,4 @@ class History:
     converged: bool = False
     restarts: list[float] = dataclasses.field(default_factory=list)
     parameter_posteriors: dict[str, dict[str, Tensor]] = dataclasses.field(default_factory=dict)
+    splits: list[int] = dataclasses.field(default_factory=list)

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset, RandomSampler, Sequent
 
 from torchseq._core.checks import as_batch
 from torchseq.data import Batch, BucketBatchSampler, Sequences, collate
-from torchseq.data.batches import read_batch
+from torchseq.data.batches import labels_of, read_batch
 from torchseq.data.buckets import length_of
 
 _BATCH_SIZE = 32
@@ -79,7 +79,7 @@ def _unpad(batch: Batch) -> list[dict[str, Any]]:
     return [
         {
             "observations": batch.observations[row, :length],
-            "labels": None if batch.labels is None else batch.labels[row, :length],
+            "labels": labels_of(batch, row, slice(length)),
             "inputs": None if batch.inputs is None else batch.inputs[row, :length],
             "name": row if batch.names is None else batch.names[row],
         }

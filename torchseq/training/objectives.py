@@ -1,35 +1,66 @@
 """The likelihoods that training can raise."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
+from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
-from torchseq.data import Batch
+from torchseq._core.parts import Statistics
+from torchseq.data.batches import Batch, is_text, options_of
 from torchseq.inference import Posterior
 from torchseq.inference.labels import has_flags
-from torchseq.layers import Layer
+from torchseq.layers import Layer, PhoneHMM
 
-Objective = Literal["auto", "marginal", "joint", "conditional"]
-OBJECTIVES = ("auto", "marginal", "joint", "conditional")
+Objective = Literal["auto", "marginal", "joint", "conditional", "mmi", "cross_entropy"]
+OBJECTIVES = get_args(Objective)
 
 
-def evaluate(
-    objective: str, model: Layer, batch: Batch, posterior: Posterior
-) -> tuple[Tensor, Posterior]:
-    """Each sequence's log-likelihood, ``[B]``, and the posterior given any labels it uses."""
-    labels = batch.labels
-    if objective == "marginal" or (objective == "auto" and labels is None):
-        return model._marginal(batch.observations, posterior), posterior
-    if labels is None:
+class Evaluation(NamedTuple):
+    """An objective's value on a batch."""
+
+    scores: Tensor
+    """``[B]``: log-likelihoods"""
+    statistics: Callable[[], Statistics]
+    """Gives what ``sgd_statistics`` does"""
+    posterior: Posterior | None
+    """That without the labels, if it was made"""
+
+
+def require_labels(objective: str, batch: Batch) -> None:
+    """Raise if a batch has none."""
+    if batch.labels is None:
         raise ValueError(
             f"objective={objective!r} needs labels, in held-out data too, but a batch has none. "
             "Give each sequence as a tuple (observations, labels)."
         )
-    agreeing = posterior.given(labels)
-    if objective == "conditional":
-        return posterior._label_log_prob(labels), agreeing
-    return agreeing.log_likelihood(), agreeing
+
+
+def evaluate(objective: str, model: Layer, batch: Batch, options: dict[str, Any]) -> Evaluation:
+    """Run the model for any objective but the cross-entropy."""
+    x, labels = batch.observations, None if objective == "marginal" else batch.labels
+    if objective not in ("auto", "marginal"):
+        require_labels(objective, batch)
+    free = None
+    if is_text(labels):
+        scores, informed = model._transcript_score(objective, x, batch.lengths, labels, **options)
+    else:
+        informed = free = model.posterior(x, batch.lengths, **options)
+        if labels is None:
+            scores = model._marginal(x, free)
+        else:
+            informed, is_joint = free.given(labels), objective in ("auto", "joint")
+            scores = informed.log_likelihood() if is_joint else free._label_log_prob(labels)
+    return Evaluation(scores, lambda: model.sgd_statistics(x, informed, **options_of(batch)), free)
+
+
+def word_errors(model: PhoneHMM, batch: Batch) -> tuple[int, int]:
+    """The substitutions, insertions and deletions in what is recognised, and the true words."""
+    heard = model.transcribe(batch.observations, batch.lengths, **options_of(batch))
+    truths = [model.lexicon.words_of(text) for text in batch.labels]
+    pairs = zip(truths, (own.text.split() if own else [] for own in heard), strict=True)
+    return sum(Levenshtein.distance(*pair) for pair in pairs), sum(map(len, truths))
 
 
 def frames_right(batch: Batch, states: Tensor) -> int:

@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchseq.data.batches import options_of, read_batch
+from torchseq.data.batches import is_text, options_of, read_batch
 from torchseq.inference import Gaussians
 
 _MOST_FRAMES = 1000
@@ -23,7 +23,7 @@ class Pictures(Callback):
     """
 
     def __init__(self) -> None:
-        self._example: dict[str, torch.Tensor] | None = None
+        self._example: dict[str, Any] | None = None
         self._drawn_at = -1
 
     def on_train_batch_start(
@@ -37,6 +37,8 @@ class Pictures(Callback):
                 length = int(batch.lengths[row])
                 length = length if pl_module.chunk_size is None else min(length, _MOST_FRAMES)
                 self._example = {k: v[row, None, :length].clone() for k, v in whole.items()}
+                if is_text(batch.labels):
+                    self._example["labels"] = [batch.labels[row]]
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (trainer.current_epoch + 1).bit_count() == 1:
@@ -73,7 +75,7 @@ def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
     return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
 
 
-def _figures(model: Any, example: dict[str, torch.Tensor]) -> dict[str, Any]:
+def _figures(model: Any, example: dict[str, Any]) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
     from torchseq import plot
@@ -91,7 +93,8 @@ def _figures(model: Any, example: dict[str, torch.Tensor]) -> dict[str, Any]:
     probs, path = smoothed.probs[0], posterior.viterbi().states[0]
     ax = figures["posteriors"].add_subplot(title="Posteriors and Viterbi path")
     plot.posteriors(probs[:_MOST_FRAMES], path[:_MOST_FRAMES], ax=ax)
-    with contextlib.suppress(TypeError):  # Transitions that depend on the input have no one matrix.
+    # Graphs, and transitions that depend on the input, have no one matrix.
+    with contextlib.suppress(TypeError, AttributeError):
         matrix = model.transition_matrix
         matrix = matrix.flatten(0, -3).mean(0) if matrix.dim() > 2 else matrix
         figures["transitions"] = Figure((5, 4), layout="constrained")

@@ -12,12 +12,12 @@ from torchseq._core.checks import check_choice
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics, has_priors, prior_density, reopen
 from torchseq.data import BucketBatchSampler
-from torchseq.data.batches import Batch, options_of
-from torchseq.inference import Posterior
+from torchseq.data.batches import Batch
 from torchseq.layers import Layer
 from torchseq.layers.chunked.passes import ChunkSize
+from torchseq.training.alignments import Teacher
 from torchseq.training.base import Interval, MakeOptimizer, MakeScheduler, Training
-from torchseq.training.objectives import OBJECTIVES, Objective, evaluate
+from torchseq.training.objectives import OBJECTIVES, Evaluation, Objective
 from torchseq.training.pictures import aside
 from torchseq.training.start import transfer
 from torchseq.training.totals import Totals
@@ -38,7 +38,13 @@ class SGD(Training):
         model: The layer to train.
         objective: ``"marginal"`` for p(x), which ignores labels; ``"joint"`` for p(x, labels);
             ``"conditional"`` for p(labels | x); or ``"auto"``, which is joint where a batch has
-            labels and marginal where it has none. Labels may be states or sets of states.
+            labels and marginal where it has none. Labels may be states, sets of states or, for a
+            ``PhoneHMM``, transcripts. ``"mmi"`` is the conditional, in which a ``PhoneHMM`` takes
+            strings of phones as the rivals, not words. ``"cross_entropy"`` trains a ``Hybrid``
+            emission's network to give each frame its state on the best path that fits the labels.
+        aligner: For the cross-entropy: a trained layer, with the same emission states, that finds
+            those paths. It stays as it is, and out of checkpoints. By default the model does.
+        realign_from: The epoch, counted from 0, from which the model takes over from ``aligner``.
         chunk_size: For long sequences: how many frames to work on at a time, or ``"auto"``. The
             result is the same, in memory that grows with the root of the length.
         optimizer: Builds the optimiser from the parameters. Adam by default.
@@ -54,6 +60,8 @@ class SGD(Training):
         model: Layer,
         *,
         objective: Objective = "auto",
+        aligner: Layer | None = None,
+        realign_from: int | None = None,
         chunk_size: ChunkSize = None,
         optimizer: MakeOptimizer | None = None,
         lr: float | None = None,
@@ -64,6 +72,11 @@ class SGD(Training):
         super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures, chunk_size)
         check_choice("objective", objective, OBJECTIVES)
         self.objective = objective
+        self._teacher = None
+        if objective == "cross_entropy":
+            self._teacher = Teacher(model, aligner, realign_from, chunk_size)
+        elif aligner is not None or realign_from is not None:
+            raise ValueError("aligner and realign_from need objective='cross_entropy'.")
         self._start: float | None = None
 
     def on_train_start(self) -> None:
@@ -98,14 +111,14 @@ class SGD(Training):
             raise ValueError("There is nothing to train: every parameter of the model is frozen.")
         return parameters
 
-    def _score(self, batch: Batch) -> tuple[Tensor, Posterior]:
-        posterior = self.model.posterior(batch.observations, batch.lengths, **self._options(batch))
-        return evaluate(self.objective, self.model, batch, posterior)
+    def _score(self, batch: Batch) -> Evaluation:
+        if self.objective == "cross_entropy" and self._teacher:
+            return self._teacher.evaluate(self.trainer, batch)
+        return super()._score(batch)
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
-        scores, informed = self._score(batch)
-        statistics = self.model.sgd_statistics(batch.observations, informed, **options_of(batch))
-        return scores, scores.sum() + self._prior_share(), statistics
+        scores, statistics, _ = self._score(batch)
+        return scores, scores.sum() + self._prior_share(), statistics()
 
     def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:
         super()._count(statistics, scores, lengths)

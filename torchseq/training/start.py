@@ -10,7 +10,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
-from torchseq.data.batches import Batch
+from torchseq.data.batches import Batch, labels_of
 from torchseq.inference.labels import has_flags
 from torchseq.training.blame import naming_sequences, require_finite
 
@@ -70,7 +70,7 @@ def _start(module: Any, kept: list[tuple[int, Batch]]) -> None:
         for row, length in enumerate(batch.lengths.tolist()):
             for part in _excerpts(length, module.chunk_size is not None):
                 sequences.append(batch.observations[row, part])
-                labels.append(None if batch.labels is None else _cut(batch.labels[row], part))
+                labels.append(_cut(batch, row, part))
                 inputs += [] if batch.inputs is None else [batch.inputs[row, part]]
     options = {"inputs": inputs} if inputs else {}
     try:
@@ -90,10 +90,10 @@ def _excerpts(length: int, may_cut: bool) -> list[slice]:
     return [slice(start := i * length // _STRETCHES, start + size) for i in range(_STRETCHES)]
 
 
-def _cut(labels: Tensor, part: slice) -> Tensor:
+def _cut(batch: Batch, row: int, part: slice) -> Any:
     """A stretch of one sequence's labels, in which any boundary flags begin a stay."""
-    labels = labels[part]
-    if part.start and has_flags(labels[None]):
+    labels = labels_of(batch, row, part)
+    if part.start and isinstance(labels, Tensor) and has_flags(labels[None]):
         labels = labels.clone()
         labels[0, 1] = 1
     return labels

@@ -142,7 +142,7 @@ def forward(
                 frame -= 1
                 values -= states
                 tl.store(paths + row * frames + frame + state * 0, state)
-                begin, number = _span(into_starts, state, (state >= 0) & (frame > 0))
+                begin, number = _span(into_starts, state, state * 0 < frame)
                 state = _arrive(into, sources, transition, values - states, begin, number, True)[1]
     tl.store(totals + row, total)
 
@@ -201,10 +201,10 @@ def backward(
             own = start + lanes
             inside = own < states
             held = tl.load(mass + own, inside, 0.0)
-            held += tl.load(seeds + place + own, inside & (seeded != 0), 0.0)
+            held += tl.load(seeds + place + own, own < states * seeded, 0.0)
             held -= tl.abs(held) * excess
             tl.store(occupancy + place + own, held, inside)
-            first, count = _span(into_starts, own, inside & (held != 0) & (frame > 0))
+            first, count = _span(into_starts, own, inside & (tl.where(frame > 0, held, 0.0) != 0))
             top, _origin, sums = _arrive(
                 into, sources, transition, values + place - states, first, count, False
             )
@@ -228,7 +228,7 @@ def backward(
                 held += flow
                 # Each arc belongs to one lane, so the order of its sums is fixed.
                 arc = row * counts_row + frame * counts_step + tl.load(out + first + step, used, 0)
-                tl.atomic_add(counts + arc, flow, used & (counts_wanted != 0), sem="relaxed")
+                tl.atomic_add(counts + arc, flow, step < count * counts_wanted, sem="relaxed")
                 step += 1
             tl.store(mass + own, held, own < states)
             start += width
@@ -260,14 +260,14 @@ def sample(
         while candidate < states:
             ending = tl.load(values + candidate) + tl.load(final + candidate)
             part = weigh(ending, peak, values)
-            state = tl.where((left >= 0) & (part > 0), candidate, state)
+            state = tl.where(tl.where(left >= 0, part, 0.0) > 0, candidate, state)
             left -= part
             candidate += 1
     while frame >= 0:
         tl.store(paths + streams * frames + frame, state, used)
         frame -= 1
         values -= states
-        first, count = _span(into_starts, state, used & (frame >= 0))
+        first, count = _span(into_starts, state, own < tl.where(frame >= 0, samples, 0))
         top, state, sums = _arrive(into, sources, transition, values, first, count, False)
         rest, depth, step = uniform(keys, frame) * sums, tl.max(count, 0), frame * 0
         while step < depth:

@@ -3,7 +3,9 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from torchseq import __version__
 
@@ -26,13 +28,45 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help=about, description=about)
     demo.add_argument("--output", default="torchseq-demo", help="folder (default: %(default)s)")
     demo.add_argument("--seed", type=int, default=0, help="for training (default: %(default)s)")
+    about = "learn from each string's digits alone, with no labels for its columns"
+    demo.add_argument("--strings-only", action="store_true", help=about)
     about = "print versions, devices and backends, and check the kernels on each device"
     doctor = commands.add_parser("doctor", help=about, description=about)
     about = "the sizes to check Triton's kernels at (default: 4 1024)"
     doctor.add_argument("--states", type=int, nargs="+", default=[4, 1024], metavar="K", help=about)
+    _add_speech_commands(commands)
     for name, about in _LIGHTNING_COMMANDS.items():
         commands.add_parser(name, help=about, add_help=False)
     return parser
+
+
+def _add_speech_commands(commands: Any) -> None:
+    about = "find when each word and phone of a transcript is said, and write TextGrid and CTM"
+    align = commands.add_parser("align", help=about, description=about)
+    about = "recognise speech, and give the word error rate if there are transcripts"
+    transcribe = commands.add_parser("transcribe", help=about, description=about)
+    for add in (align.add_argument, transcribe.add_argument):
+        add("checkpoint", help="of a speech config's run, or a folder for the newest one in it")
+        about = "audio, a folder of it, a manifest, Kaldi's wav.scp or Sphinx's .fileids"
+        add("inputs", nargs="+", metavar="input", help=about)
+        about = "lines of a name and its words, in place of the inputs' own transcripts"
+        add("--text", "--references", metavar="FILE", help=about)
+        add("--lexicon", metavar="FILE", help="pronunciations to add to the checkpoint's")
+        add("--audio-root", metavar="FOLDER", help="where a list's relative paths start")
+        add("--encoding", help="of text that is not Unicode, such as cp1251 (default: a guess)")
+        add("--beam", type=float, help="wider is slower and surer (default: the checkpoint's)")
+        add("--device", default="cpu", help="such as cuda (default: %(default)s)")
+    about = "(default: %(default)s)"
+    align.add_argument("--output", default="alignments", metavar="FOLDER", help=about)
+    add = transcribe.add_argument
+    add("--output", metavar="FILE", help="(default: standard output)")
+    add("--language-model", metavar="FILE", help="an ARPA file, in place of the checkpoint's model")
+    add("--lm-scale", type=float, help="the factor on the language model's log-probabilities")
+    add("--word-penalty", type=float, help="what each word takes from the log score")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"torchseq: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -46,7 +80,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.command == "demo":
             from torchseq.recipes import demo
 
-            demo.run(options.output, options.seed)
+            demo.run(options.output, options.seed, strings_only=options.strings_only)
+        elif options.command in ("align", "transcribe"):
+            from torchseq.recipes.speech import commands
+
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                if not getattr(commands, options.command)(options):
+                    raise SystemExit(1)
         elif options.command == "doctor":
             from torchseq import doctor
 

@@ -92,19 +92,10 @@ class Lexicon(Mapping[str, tuple[tuple[str, ...], ...]]):
         Punctuation around a word is dropped unless the lexicon has the word with it. So are
         ``<s>``, ``</s>``, ``<sil>``, and the ``(2)`` that names a pronunciation.
         """
-        found, unknown = [], []
-        for token in transcript.split() if isinstance(transcript, str) else transcript:
-            if not isinstance(token, str):
-                raise TypeError(f"A transcript must be a string or a list of words, got {token!r}.")
-            if token.lower() in MARKERS:
-                continue
-            if word := self.find(token) or self._find_within(without_variant(token)):
-                found.append(word)
-            elif not all(map(_is_punctuation, token)):
-                unknown.append(token)
-        if unknown:
+        found = list(self._look_up(transcript))
+        if unknown := [token for token, known in found if not known]:
             raise UnknownWordError(list(dict.fromkeys(unknown)))
-        return found
+        return [word for word, _ in found]
 
     def __getitem__(self, word: str) -> tuple[tuple[str, ...], ...]:
         return self._entries[self.find(word) or word]
@@ -117,6 +108,18 @@ class Lexicon(Mapping[str, tuple[tuple[str, ...], ...]]):
 
     def __repr__(self) -> str:
         return f"Lexicon({len(self)} words, {len(self.phones)} phones, silence={self.silence!r})"
+
+    def _look_up(self, transcript: str | Sequence[str]) -> Iterator[tuple[str, bool]]:
+        """Each word, and whether the lexicon has it."""
+        for token in transcript.split() if isinstance(transcript, str) else transcript:
+            if not isinstance(token, str):
+                raise TypeError(f"A transcript must be a string or a list of words, got {token!r}.")
+            if token.lower() in MARKERS:
+                continue
+            if word := self.find(token) or self._find_within(without_variant(token)):
+                yield word, True
+            elif not all(map(_is_punctuation, token)):
+                yield token, False
 
     def _knows(self, token: str) -> bool:
         return bool(self.find(token) or self._find_within(without_variant(token)))

@@ -45,6 +45,8 @@ def word_loop(
         silence_prob: The probability of silence before, between and after the words.
     """
     pause, straight = silence_weights(lexicon.silence, silence_prob)
+    if not math.isfinite(word_penalty):
+        raise ValueError(f"word_penalty must be finite, got {word_penalty}.")
     model = within_lexicon(language_model, lexicon)
     words = loop_words(model, lexicon)
     table = model._table(words)

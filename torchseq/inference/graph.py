@@ -68,6 +68,10 @@ class GraphPosterior(MarkovPosterior):
         with torch.no_grad():
             return self.graph.spans(self.viterbi().states, self._log_emission)
 
+    def column_probs(self) -> Tensor:
+        """Return the probability that each frame reads each column, given all, ``[B, T, C]``."""
+        return self._chain.by_column(self.smooth().probs)
+
     def entropy(self) -> Tensor:
         """See ``HMMPosterior.entropy``."""
         return super(GraphPosterior, self._widened()).entropy()

@@ -293,7 +293,7 @@ class PhoneHMM(ScoredLayer):
         return posterior.graph.columns_of(posterior.viterbi().states)
 
     def _emission_counts(self, posterior: Any) -> Tensor:
-        return posterior._chain.by_column(posterior.smooth().probs)
+        return posterior.column_probs()
 
     def _transcript_score(
         self, objective: str, x: Tensor, lengths: Any, labels: Any, **options: Any

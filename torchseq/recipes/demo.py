@@ -19,9 +19,9 @@ from torchseq import plot
 from torchseq._core.files import replacing
 from torchseq._core.padding import live_frames
 from torchseq.data import Batch, collate
-from torchseq.layers import HMM
+from torchseq.layers import HMM, PhoneHMM
 from torchseq.recipes import digit_strings
-from torchseq.recipes.digit_strings import STATES_PER_DIGIT, read_digits
+from torchseq.recipes.digit_strings import STATES_PER_DIGIT, best_path, digit_states, read_digits
 from torchseq.training import EM, SGD
 from torchseq.training.base import Training
 from torchseq.training.fitting import quiet_lightning
@@ -31,8 +31,13 @@ __all__ = ["run"]
 _EM_EPOCHS, _SGD_EPOCHS, _SAMPLES = 8, 12, 8
 
 
-def run(output: str | os.PathLike[str] = "torchseq-demo", seed: int = 0) -> dict[str, float]:
+def run(
+    output: str | os.PathLike[str] = "torchseq-demo", seed: int = 0, *, strings_only: bool = False
+) -> dict[str, float]:
     """Train and test both models, and write checkpoints, logs and a picture under ``output``.
+
+    With ``strings_only`` no column has a label. The Gaussians learn by embedded Baum-Welch from a
+    flat start, and the hybrid by lattice-free MMI.
 
     Returns:
         The digit error rate of each decoder on the test strings.
@@ -41,19 +46,21 @@ def run(output: str | os.PathLike[str] = "torchseq-demo", seed: int = 0) -> dict
     folder.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()  # Fail now, not after training.
     torch.manual_seed(seed)
-    data = digit_strings.DigitStrings()
-    gaussian, hybrid = digit_strings.gaussian_hmm(), digit_strings.hybrid_hmm()
+    data = digit_strings.DigitStrings(strings_only=strings_only)
+    gaussian = digit_strings.gaussian_hmm(strings_only=strings_only)
+    hybrid = digit_strings.hybrid_hmm(strings_only=strings_only)
 
     print("Training a Gaussian HMM by EM. The first run also compiles the kernels.", flush=True)
-    _train(EM(gaussian, pseudocount=1.0), data, _EM_EPOCHS, folder, "gaussian")
+    _train(EM(gaussian, pseudocount=1.0), data, _EM_EPOCHS * (1 + strings_only), folder, "gaussian")
     print("Training a hybrid convolutional HMM by SGD.", flush=True)
     schedule = functools.partial(CosineAnnealingLR, T_max=_SGD_EPOCHS)
-    _train(SGD(hybrid, scheduler=schedule), data, _SGD_EPOCHS, folder, "hybrid")
+    module = SGD(hybrid, objective="mmi" if strings_only else "auto", scheduler=schedule)
+    _train(module, data, _SGD_EPOCHS, folder, "hybrid")
 
     decoders = {
-        "Gaussian HMM": functools.partial(_best_path, gaussian.eval()),
+        "Gaussian HMM": functools.partial(best_path, gaussian.eval()),
         "Network alone (frame-wise argmax)": functools.partial(_argmax, hybrid.eval().emission),
-        "Hybrid HMM": functools.partial(_best_path, hybrid),
+        "Hybrid HMM": functools.partial(best_path, hybrid),
     }
     batches = list(data.test_dataloader())
     rates = {name: digit_strings.error_rate(decode, batches) for name, decode in decoders.items()}
@@ -92,19 +99,16 @@ def _train(module: Training, data: Any, epochs: int, folder: Path, name: str) ->
             trainer.save_checkpoint(draft, weights_only=False)
 
 
-def _best_path(model: HMM, batch: Batch) -> Tensor:
-    return model.viterbi(batch.observations, batch.lengths).states
-
-
 def _argmax(emission: Any, batch: Batch) -> Tensor:
     states = emission.classify(batch.observations, batch.lengths).argmax(2)
     return states.masked_fill(~live_frames(batch.lengths, states.shape[1]), -1)
 
 
 @torch.no_grad()
-def _picture(model: HMM, batch: Batch) -> Figure:
+def _picture(model: HMM | PhoneHMM, batch: Batch) -> Figure:
     posterior = model.posterior(batch.observations)
-    path, samples = posterior.viterbi().states[0], posterior.ffbs(_SAMPLES)[:, 0]
+    path = digit_states(posterior, posterior.viterbi().states)[0]
+    samples = digit_states(posterior, posterior.ffbs(_SAMPLES))[:, 0]
     figure = Figure((10, 8.5), layout="constrained")
     image, beliefs, draws = figure.subplots(3, sharex=True, height_ratios=(1.1, 3, 3))
     image.imshow(batch.observations[0].T.numpy(), cmap="gray_r", aspect="auto")
@@ -113,7 +117,7 @@ def _picture(model: HMM, batch: Batch) -> Figure:
         title=f"The least certain test string: {truth}, read as {read_digits(path)}",
         yticks=[],
     )
-    plot.posteriors(posterior.smooth().probs[0], path, ax=beliefs)
+    plot.posteriors(model._emission_counts(posterior)[0], path, ax=beliefs)
     beliefs.set(title="Posterior of each state (blue) and the Viterbi path (red)", xlabel="")
     for offset, sample in zip(torch.linspace(-0.3, 0.3, _SAMPLES), samples, strict=True):
         draws.plot((sample + offset).numpy(), drawstyle="steps-mid", linewidth=0.9, alpha=0.8)

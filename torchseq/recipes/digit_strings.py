@@ -1,7 +1,8 @@
 """Read strings of handwritten digits, a column of pixels at a time.
 
 The images are scikit-learn's copy of the UCI optical digits (Alpaydin and Kaynak, 1998). Each digit
-is a left-to-right chain of states. Training knows a column's digit, but not its state.
+is a left-to-right chain of states. Training knows a column's digit, but not its state; or, with
+``strings_only``, just the digits of the whole string.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,7 +15,10 @@ from torchmetrics.text import CharErrorRate
 
 from torchseq import emissions
 from torchseq.data import Batch, Sequences
-from torchseq.layers import HMM
+from torchseq.data.batches import is_text
+from torchseq.graphs import Lexicon, PhoneModels
+from torchseq.inference import GraphPosterior
+from torchseq.layers import HMM, Layer, PhoneHMM
 from torchseq.recipes.networks import ConvNet
 from torchseq.recipes.splits import SplitData
 from torchseq.training.base import Training
@@ -38,6 +42,7 @@ class DigitStrings(SplitData):
         batch_size: Strings in a batch.
         seed: Decides the split and the strings.
         bucket: Whether a training batch has strings of similar lengths.
+        strings_only: Whether the labels are transcripts instead, such as ``"4 0 7"``.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class DigitStrings(SplitData):
         batch_size: int = 32,
         seed: int = 0,
         bucket: bool = False,
+        strings_only: bool = False,
     ) -> None:
         super().__init__(batch_size, bucket)
         from sklearn.datasets import load_digits
@@ -63,7 +69,7 @@ class DigitStrings(SplitData):
                 strings.append(pool[torch.randint(len(pool), (count,), generator=generator)])
             self._splits[split] = Sequences(
                 [columns[images].flatten(0, 1) for images in strings],
-                [_states_of(digits[images].repeat_interleave(SIDE)) for images in strings],
+                [(_text_of if strings_only else _states_of)(digits[images]) for images in strings],
                 [f"{split}-{index}" for index in range(len(strings))],
             )
 
@@ -73,11 +79,18 @@ class DigitStrings(SplitData):
 
 
 def _states_of(digits: Tensor) -> Tensor:
-    return digits[:, None] == torch.arange(NUM_STATES) // STATES_PER_DIGIT
+    return digits.repeat_interleave(SIDE)[:, None] == torch.arange(NUM_STATES) // STATES_PER_DIGIT
 
 
-def _digit_loop(emission: torch.nn.Module) -> HMM:
+def _text_of(digits: Tensor) -> str:
+    return " ".join(map(str, digits.tolist()))
+
+
+def _digit_loop(emission: torch.nn.Module, strings_only: bool) -> HMM | PhoneHMM:
     """Any digit may follow any other."""
+    if strings_only:
+        lexicon = Lexicon.of_phones("0123456789", silence=None)
+        return PhoneHMM(lexicon, PhoneModels(lexicon.phones, STATES_PER_DIGIT), emission)
     place = torch.arange(NUM_STATES) % STATES_PER_DIGIT
     first, last = place == 0, place == STATES_PER_DIGIT - 1
     arcs = torch.ones(NUM_STATES, NUM_STATES, dtype=torch.bool).triu().tril(1)
@@ -85,15 +98,29 @@ def _digit_loop(emission: torch.nn.Module) -> HMM:
     return HMM(NUM_STATES, emission, initial=first / 10, topology=arcs, final=last)
 
 
-def gaussian_hmm(variance_floor: float = 0.2) -> HMM:
+def gaussian_hmm(variance_floor: float = 0.2, strings_only: bool = False) -> HMM | PhoneHMM:
     """Return the digit loop with a full Gaussian over each state's column of pixels."""
-    return _digit_loop(emissions.Gaussian(NUM_STATES, SIDE, "full", variance_floor=variance_floor))
+    emission = emissions.Gaussian(NUM_STATES, SIDE, "full", variance_floor=variance_floor)
+    return _digit_loop(emission, strings_only)
 
 
-def hybrid_hmm(channels: int = 96, dropout: float = 0.2) -> HMM:
+def hybrid_hmm(
+    channels: int = 96, dropout: float = 0.2, strings_only: bool = False
+) -> HMM | PhoneHMM:
     """Return the digit loop with a convolutional network that sees seven columns."""
     network = ConvNet(SIDE, NUM_STATES, channels, dropout=dropout)
-    return _digit_loop(emissions.Hybrid(NUM_STATES, network))
+    return _digit_loop(emissions.Hybrid(NUM_STATES, network), strings_only)
+
+
+def digit_states(posterior: Any, paths: Tensor) -> Tensor:
+    """A posterior's ``paths`` over the emission's states, which a graph numbers in its own way."""
+    return posterior.graph.columns_of(paths) if isinstance(posterior, GraphPosterior) else paths
+
+
+def best_path(model: Layer, batch: Batch) -> Tensor:
+    """``[B, T]``: the emission's states along the Viterbi path."""
+    posterior = model.posterior(batch.observations, batch.lengths)
+    return digit_states(posterior, posterior.viterbi().states)
 
 
 def read_digits(states: Tensor) -> str:
@@ -104,7 +131,8 @@ def read_digits(states: Tensor) -> str:
 
 def true_digits(batch: Batch) -> list[str]:
     """What each string of a batch says."""
-    assert batch.labels is not None
+    if is_text(batch.labels):
+        return [text.replace(" ", "") for text in batch.labels]
     digits = batch.labels.int().argmax(2) // STATES_PER_DIGIT
     return [
         "".join(map(str, row[:length:SIDE].tolist()))
@@ -135,7 +163,10 @@ class DigitErrorRate(Callback):
         self._log("test_digit_error", pl_module, batch)
 
     def _log(self, name: str, module: LightningModule, batch: Batch) -> None:
-        rate = error_rate(lambda batch: module.predict_step(batch, 0).states, [batch])
+        if isinstance(model := getattr(module, "model", None), PhoneHMM):
+            rate = error_rate(lambda batch: best_path(model, batch), [batch])
+        else:
+            rate = error_rate(lambda batch: module.predict_step(batch, 0).states, [batch])
         digits = int(batch.lengths.sum()) // SIDE
         if isinstance(module, Training):
             module._figures.log(module, name, rate, digits)

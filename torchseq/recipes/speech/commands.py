@@ -1,0 +1,195 @@
+"""``torchseq align`` and ``torchseq transcribe``."""
+
+import collections
+import contextlib
+import dataclasses
+import re
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+from rapidfuzz.distance import Levenshtein
+from torch import Tensor
+
+from torchseq._core.files import replacing
+from torchseq.data.audio import require
+from torchseq.data.speech import (
+    Utterance,
+    read_arpa,
+    read_corpus,
+    read_lexicon,
+    write_ctm,
+    write_textgrid,
+)
+from torchseq.data.speech.corpora import mark_repeats, read_texts
+from torchseq.data.speech.timings import one_field
+from torchseq.data.speech.utterances import Source
+from torchseq.graphs import Alignment, Lexicon
+from torchseq.graphs.lexicon import fold
+from torchseq.inference.graph import check_beam
+from torchseq.layers import PhoneHMM
+from torchseq.recipes.speech.corpus import load
+from torchseq.recipes.speech.models import load_model
+
+_EXACT_CELLS = 2**26
+_WIDENINGS = (1, 4, 16)
+_NOT_IN_A_NAME = re.compile(r'[\x00-\x1f<>:"|?*]|^\.+$')
+
+
+def align(options: Namespace) -> bool:
+    """Write a TextGrid for each utterance and two CTM files, and return whether all were done."""
+    model, utterances = _prepare(options)
+    folder, done, taken = Path(options.output), dict[str, Alignment](), dict[str, str]()
+    require("praatio")
+    _require_writable(folder)
+
+    def work(own: Utterance) -> None:
+        parts = [_NOT_IN_A_NAME.sub("_", part) for part in re.split(r"[/\\]", own.name) if part]
+        path = folder / f"{'/'.join(parts)}.TextGrid"
+        if (other := taken.setdefault(fold(str(path)), own.name)) != own.name:
+            raise ValueError(f"its TextGrid would replace that of {other}.")
+        features, duration = load(own, model)
+        found = _search(model, features, own.text, options.beam)
+        write_textgrid(path, found, duration=duration)
+        done[own.name] = found
+
+    failures = _each(utterances, work)
+    if done:
+        write_ctm(folder / "words.ctm", done, "words")
+        write_ctm(folder / "phones.ctm", done, "phones")
+    print(f"Aligned {len(done)} of {len(utterances)} utterances into {folder}", file=sys.stderr)
+    return not failures
+
+
+def transcribe(options: Namespace) -> bool:
+    """Write a line for each utterance, and any word error rate. Return whether all were done."""
+    model, utterances = _prepare(options)
+    if options.language_model is not None:
+        reading = {"encoding": options.encoding, "knows": model.lexicon._knows}
+        model.language_model = read_arpa(options.language_model, **reading)
+    for name in ("lm_scale", "word_penalty"):
+        if getattr(options, name) is not None:
+            setattr(model, name, getattr(options, name))
+    model._graph(None, 0)  # A fault in the loop is no fault of any recording.
+    heard: dict[Utterance, str] = {}
+    with _output(options.output) as write:
+
+        def work(own: Utterance) -> None:
+            heard[own] = _search(model, load(own)[0], None, options.beam).text
+            write(f"{one_field(own.name)} {heard[own]}".rstrip())
+
+        failures = _each(utterances, work)
+        if not heard:
+            raise ValueError("No utterance could be transcribed.")
+    if scored := [own for own in utterances if own.text is not None]:
+        pairs = [(own.text or "", heard.get(own, "")) for own in scored]
+        print(_error_report(pairs, model.lexicon), file=sys.stderr)
+    if scored and len(scored) < len(utterances):
+        print(f"Utterances without a reference: {len(utterances) - len(scored)}", file=sys.stderr)
+    return not failures
+
+
+def _prepare(options: Namespace) -> tuple[PhoneHMM, list[Utterance]]:
+    check_beam(options.beam)
+    model = load_model(options.checkpoint).to(_device(options.device))
+    if options.lexicon is not None:
+        model.lexicon = _extended(model, read_lexicon(options.lexicon, encoding=options.encoding))
+    reading = options.audio_root, options.encoding, model.lexicon._knows
+    named = dict(zip(Source._fields[1:], reading, strict=True))
+    utterances = mark_repeats([u for path in options.inputs for u in read_corpus(path, **named)])
+    if options.text is None:
+        return model, utterances
+    source = Source(Path(options.text), *reading)
+    texts = read_texts(source, source.path)
+    found = [texts.get(own.name, texts.get(one_field(own.name))) for own in utterances]
+    if found.count(None) == len(found):
+        raise ValueError(
+            f"{options.text} names none of the recordings. Each line must be a name, such as "
+            f"{one_field(utterances[0].name)}, and then its words."
+        )
+    return model, [dataclasses.replace(u, text=t) for u, t in zip(utterances, found, strict=True)]
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"There is no device {name!r} here.") from None
+
+
+def _extended(model: PhoneHMM, more: Lexicon) -> Lexicon:
+    """The model's lexicon, in which the words of ``more`` are added or replaced."""
+    entries = {word: ways for word, ways in model.lexicon.items() if more.find(word) is None}
+    for word, ways in more.items():
+        try:
+            spelt = [[model.models.phones[model.models._place(p)] for p in way] for way in ways]
+        except ValueError as error:
+            raise ValueError(f"The word {word!r} of --lexicon cannot be used. {error}") from None
+        entries[model.lexicon.find(word) or word] = spelt  # type: ignore[assignment]
+    return Lexicon(entries, model.lexicon.silence)
+
+
+def _each(utterances: list[Utterance], work: Callable[[Utterance], None]) -> int:
+    """Name each utterance for which ``work`` fails, and return how many did."""
+    failures = 0
+    for own in utterances:
+        try:
+            work(own)
+        except BrokenPipeError:
+            raise
+        except (ValueError, OSError) as error:
+            print(f"torchseq: skipped {own.name}: {error}", file=sys.stderr)
+            failures += 1
+    return failures
+
+
+@torch.no_grad()
+def _search(model: PhoneHMM, features: Tensor, text: str | None, beam: float | None) -> Alignment:
+    """The best path. A beam that leaves none is widened."""
+    context = model._read(features[None].to(model._device()), None, None)
+    graph, scores = model._graph(None if text is None else [text], 1), model._scores(context)
+    if beam is None and (text is None or graph.num_states * len(features) > _EXACT_CELLS):
+        beam = model.beam
+    for width in [None] if beam is None else [beam * factor for factor in _WIDENINGS]:
+        if found := model._over(graph, scores, context.lengths, width).alignments()[0]:
+            return found
+    if beam is None or (text is None and len(features) < 100):
+        raise ValueError("it is too short for any path.")
+    raise ValueError(f"no path fits within a beam of {width:g}. Is the transcript the right one?")
+
+
+def _require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(f"Nothing can be written in the folder {folder}: {error.strerror}.") from None
+
+
+@contextlib.contextmanager
+def _output(path: str | None) -> Iterator[Callable[[str], None]]:
+    if path is None:
+        yield lambda line: print(line, flush=True)
+        return
+    if Path(path).is_dir():
+        raise ValueError(f"--output must be a file, but {path} is a folder.")
+    _require_writable(Path(path).parent)
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
+        yield lambda line: print(line, file=file)
+
+
+def _error_report(pairs: list[tuple[str, str]], lexicon: Lexicon) -> str:
+    """For references and what was heard. Words that the lexicon lacks count as errors."""
+    edits, total = collections.Counter[str](), 0
+    for reference, heard in pairs:
+        words = [word for word, _ in lexicon._look_up(reference)]
+        edits.update(edit.tag for edit in Levenshtein.editops(words, heard.split()))
+        total += len(words)
+    rate = f"{100 * edits.total() / total:.2f} %" if total else "undefined"
+    return (
+        f"Word error rate: {rate} ({edits['replace']} substituted, {edits['delete']} deleted and "
+        f"{edits['insert']} inserted, of {total} words in {len(pairs)} utterances)"
+    )

@@ -104,9 +104,10 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
     try:
         tensor = torch.as_tensor(value, dtype=None if isinstance(value, Tensor) else dtype)
     except (TypeError, ValueError, RuntimeError) as error:
+        advice = " Transcripts are for a PhoneHMM." * (name == "labels" and "'str'" in str(error))
         raise TypeError(
             f"{name} must be a tensor or a rectangular array of numbers, got "
-            f"{type(value).__name__} ({error})."
+            f"{type(value).__name__} ({error}).{advice}"
         ) from None
     check_tensor(name, tensor)
     return tensor if dtype is None else tensor.to(dtype)

@@ -15,7 +15,7 @@ from torchseq.inference import GraphPosterior, HMMPosterior
 from torchseq.recipes.speech import AcousticNet
 
 CTC_SIZES = [(16, 1000, 150, 32), (16, 1000, 150, 500), (32, 200, 30, 32), (1, 3000, 500, 32)]
-SPARSE_SIZES = [(128, 2), (256, 8), (1024, 2), (1024, 32)]
+SPARSE_SIZES = [(128, 2), (256, 4), (1024, 2), (1024, 16)]
 
 
 def gradient(function, leaf):

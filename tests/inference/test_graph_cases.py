@@ -87,7 +87,7 @@ def test_a_beam_that_leaves_no_path_makes_the_row_impossible(backend):
 def test_viterbi_clears_out_its_records_without_losing_the_path():
     graph, scores = ctc_graph(torch.randint(1, 9, (2, 400))), torch.randn(2, 1500, 9)
     found, expected = (
-        GraphPosterior(graph, scores, [1500, 1100], backend=own).viterbi()
+        GraphPosterior(graph, scores, [1500, 1100], beam=1e9, backend=own).viterbi()
         for own in ("numba", "torch")
     )
     assert_close(found, expected)
@@ -136,3 +136,12 @@ def test_an_hmm_notices_new_arcs():
     other = HMM(256, topology=torch.eye(256, dtype=torch.bool).roll(3, 1))
     model.load_state_dict(other.state_dict())
     assert_close(model(x), HMMPosterior(other.initial(), other.transition(), x).log_likelihood())
+
+
+@pytest.mark.parametrize("low", [-700.0, -1e5, -1e18, -1e300])
+def test_a_state_far_below_the_rest_is_not_lost(low, backend):
+    graph = Graph([0, 1], [0, 1], [0, 1], log_initial=[0.0, 0.0])
+    scores = torch.tensor([[[0.0, low], [3 * low, 0.0], [1.0, 2.0]]], requires_grad=True)
+    found = GraphPosterior(graph, scores, backend=backend)
+    assert found.log_likelihood().item() == pytest.approx(low + 2, rel=1e-14)
+    assert_close(found.smooth().probs[0], torch.tensor([[0.0, 1.0]] * 3))

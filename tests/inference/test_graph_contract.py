@@ -54,3 +54,23 @@ class TestGraphPosterior(dense.TestHMMPosterior):
                 ValueError, match=f"{name.replace('transition', 'weights')} is {bad}"
             ):
                 query(self.posterior(scores, None, backend))
+
+
+class TestTokenPassing:
+    """Viterbi under a beam has a kernel of its own on the CPU."""
+
+    @pytest.mark.parametrize("seed", range(20))
+    def test_ties_and_barriers_give_the_same_path_as_without_a_beam(self, seed):
+        torch.manual_seed(seed)
+        sources, targets = (torch.rand(11, 11) < 0.3).nonzero().T
+        weights, ends, scores = (
+            torch.randint(3, shape).float().masked_fill(torch.rand(shape) < 0.15, -math.inf)
+            for shape in ((4, len(sources)), (2, 4, 11), (4, 6, 5))
+        )
+        columns = torch.randint(5, (11,))
+        graph = Graph(columns, sources, targets, weights, log_initial=ends[0], log_final=ends[1])
+        found, expected = (
+            GraphPosterior(graph, scores, [6, 0, 1, 4], **options).viterbi()
+            for options in ({"beam": 1e9}, {"backend": "torch"})
+        )
+        torch.testing.assert_close(found, expected, rtol=0, atol=0)

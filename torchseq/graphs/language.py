@@ -33,9 +33,16 @@ class LanguageModel:
 
     @classmethod
     def estimate(
-        cls, transcripts: Iterable[str | Sequence[str]], order: int = 2
+        cls,
+        transcripts: Iterable[str | Sequence[str]],
+        order: int = 2,
+        *,
+        vocabulary: Iterable[str] = (),
     ) -> "LanguageModel":
-        """Return the model of the words in ``transcripts``, smoothed by Witten and Bell's rule."""
+        """Return the model of the words in ``transcripts``, smoothed by Witten and Bell's rule.
+
+        Each word of ``vocabulary`` that they lack counts as if it had been seen once.
+        """
         if order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, got {order!r}.")
         counts = collections.Counter[str]()
@@ -45,6 +52,7 @@ class LanguageModel:
             for before, word in itertools.pairwise([START, *words, END]):
                 counts[word] += 1
                 following[before][word] += 1
+        counts.update(set(vocabulary) - counts.keys())
         total = counts.total()
         bigrams, backoffs = {}, {}
         for before, seen in sorted(following.items()) if order == 2 else ():

@@ -12,7 +12,7 @@ from torchseq.kernels.graph import autograd
 from torchseq.kernels.graph.net import Net, index_arcs
 from torchseq.kernels.hmm.chain import NO_COUNTS
 
-FEWEST_STATES, LEAST_SAVING = 128, 32
+FEWEST_STATES, LEAST_SAVING = 128, 64
 """The graph kernels run from so many states, if at most one transition in so many is allowed."""
 
 

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torchseq._core.calling import call, prepare_input
 from torchseq._core.checks import check_count
 from torchseq._core.emitting import draw_frames
-from torchseq._core.errors import SequenceError
 from torchseq._core.parts import Part, parameter_dtype
 from torchseq._core.tables import ProbabilityTable
 from torchseq.graphs import Alignment, Graph, LanguageModel, Lexicon, PhoneModels
@@ -317,8 +316,8 @@ class PhoneHMM(ScoredLayer):
     def _word_weights(self, labels: Any) -> Tensor:
         """``[B, 1]``: what the loop gives each transcript's words."""
         found = []
-        for row, words in enumerate(read_transcripts(labels, self.lexicon)):
-            if (score := self._language().log_prob(words)) == -math.inf:
-                raise SequenceError("the language model rules its transcript out.", row)
-            found.append([self.lm_scale * score - self.word_penalty * len(words)])
+        for words in read_transcripts(labels, self.lexicon):
+            score = self._language().log_prob(words)
+            scaled = self.lm_scale * score - self.word_penalty * len(words)
+            found.append([scaled if score > -math.inf else score])
         return torch.tensor(found, dtype=self._dtype(), device=self._device())

@@ -21,12 +21,12 @@ from torchseq.kernels.native.vector import (
 INF = math.inf
 _LOG2_E = 1 / math.log(2)
 # log 2 in two pieces. The first has few enough bits for its multiples to be exact.
-_LN2_HIGH = 0.693359375
-_LN2_LOW = -2.1219444005469058e-4
+LN2_HIGH = 0.693359375
+LN2_LOW = -2.1219444005469058e-4
 # Adding one of these rounds a float to an integer n, and leaves n plus the exponent's bias
 # in the lowest bits.
 _ROUND_SINGLE = 1.5 * 2**23 + 127
-_ROUND_DOUBLE = 1.5 * 2**52 + 1023
+ROUND_DOUBLE = 1.5 * 2**52 + 1023
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14))
 _ATANH_SERIES = tuple(2 / (2 * power + 1) for power in range(11))
 
@@ -35,10 +35,10 @@ _ATANH_SERIES = tuple(2 / (2 * power + 1) for power in range(11))
 def exp(x: Any) -> Any:
     """e**x for x at most 0. It is 0 where the result would be subnormal, and keeps NaN."""
     single = is_single(x)
-    rounder = _ROUND_SINGLE if single else _ROUND_DOUBLE
+    rounder = _ROUND_SINGLE if single else ROUND_DOUBLE
     shifted = fma(x, _LOG2_E, rounder)
     n = shifted - rounder
-    rest = fma(n, -_LN2_LOW, fma(n, -_LN2_HIGH, x))
+    rest = fma(n, -LN2_LOW, fma(n, -LN2_HIGH, x))
     degree = 7 if single else 13
     series = splat(x, _EXP_SERIES[degree])
     for power in range(degree - 1, -1, -1):
@@ -50,7 +50,7 @@ def exp(x: Any) -> Any:
 def log(x: Any) -> Any:
     """The logarithm of float64 lanes from 1e-300 to 1e300, and -inf for lanes below that."""
     n = exponent_field(x * math.sqrt(2.0)) - 1023.0
-    fraction = x * low_bits_to_exponent(_ROUND_DOUBLE - n)
+    fraction = x * low_bits_to_exponent(ROUND_DOUBLE - n)
     ratio = (fraction - 1.0) / (fraction + 1.0)
     square = ratio * ratio
     series = splat(x, _ATANH_SERIES[10])

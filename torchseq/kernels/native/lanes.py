@@ -157,10 +157,14 @@ def low_bits_to_exponent(_: Any, vector: Any) -> Any:
 @intrinsic
 def exponent_field(_: Any, vector: Any) -> Any:
     """The biased exponent of each positive lane, as a float."""
+    is_single = vector.dtype == types.float32
 
     def emit(builder: Any, bits: Any, fraction_bits: Any) -> Any:
-        lane = ir.FloatType() if vector.dtype == types.float32 else ir.DoubleType()
-        return builder.sitofp(builder.lshr(bits, fraction_bits), ir.VectorType(lane, vector.width))
+        # AVX2 cannot convert 64-bit integers, so the field becomes the low bits of a large float.
+        lane, large = (ir.FloatType(), 2.0**23) if is_single else (ir.DoubleType(), 2.0**52)
+        base = ir.VectorType(lane, vector.width)([large] * vector.width)
+        joined = builder.or_(builder.lshr(bits, fraction_bits), builder.bitcast(base, bits.type))
+        return builder.fsub(builder.bitcast(joined, base.type), base)
 
     return _on_bits(vector, emit)
 

@@ -270,6 +270,12 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def floor(_: Any, x: Any) -> Any:
+    """Each lane rounded down."""
+    return _lanewise(lambda b, value: _call(b, f"llvm.floor.{_suffix(x)}", value.type, value), x)
+
+
+@intrinsic
 def reciprocal(_: Any, x: Any) -> Any:
     """``1 / x`` for a scalar, in its own precision. Numba would divide in float64."""
     return x(x), lambda context, builder, _, values: builder.fdiv(values[0].type(1.0), values[0])

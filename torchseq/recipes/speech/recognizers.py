@@ -23,6 +23,7 @@ from torchseq.training.alignments import Teacher
 from torchseq.training.base import Training
 
 _STRETCH, _WARM_UP = 0.15, 0.1
+_SMALL_LEXICON = 1000
 
 
 class _Recognizer(Training):
@@ -41,8 +42,10 @@ class _Recognizer(Training):
         data = getattr(self.trainer, "datamodule", None)
         if stage == "fit" and self._estimates_language and isinstance(data, SpeechData):
             texts = [item["labels"] for item in data.split("train")]
-            words = read_transcripts(texts, self.model.lexicon)
-            self.model.language_model = LanguageModel.estimate(words)
+            lexicon = self.model.lexicon
+            unseen = lexicon if len(lexicon) <= _SMALL_LEXICON else ()
+            words = read_transcripts(texts, lexicon)
+            self.model.language_model = LanguageModel.estimate(words, vocabulary=unseen)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -90,8 +93,8 @@ class MixtureRecognizer(_Recognizer, EM):
         components: int = 16,
         split_every: int = 5,
         variance_floor: float = 0.01,
-        lm_scale: float = 16.0,
-        word_penalty: float = 0.0,
+        lm_scale: float = 12.0,
+        word_penalty: float = 10.0,
         beam: float | None = 400.0,
         encoding: str | None = None,
     ) -> None:
@@ -115,6 +118,7 @@ class HybridRecognizer(_Recognizer, SGD):
             training begins with ``objective``, from a flat start.
         objective: As for ``SGD``. ``"joint"`` is the full-sum likelihood.
         aligned_epochs: How many epochs of cross-entropy on the aligner's alignments come first.
+        realigned_epochs: How many follow on the model's own alignments.
         language_model: An ARPA file. By default a bigram is made of the training transcripts.
         silence: The silence phone.
         states: In each phone.
@@ -134,7 +138,8 @@ class HybridRecognizer(_Recognizer, SGD):
         lexicon: str,
         aligner: str | None = None,
         objective: Literal["mmi", "cross_entropy", "joint", "conditional"] = "mmi",
-        aligned_epochs: int = 10,
+        aligned_epochs: int = 3,
+        realigned_epochs: int = 0,
         language_model: str | None = None,
         silence: str = "SIL",
         states: int = 3,
@@ -143,7 +148,7 @@ class HybridRecognizer(_Recognizer, SGD):
         dropout: float = 0.1,
         lr: float = 0.003,
         weight_decay: float = 0.05,
-        lm_scale: float = 2.0,
+        lm_scale: float = 1.0,
         word_penalty: float = 0.0,
         beam: float | None = 100.0,
         encoding: str | None = None,
@@ -159,6 +164,8 @@ class HybridRecognizer(_Recognizer, SGD):
         self._prepare(design, language_model, encoding)
         self._aligner, self._last_objective = aligner, objective
         self._aligned_epochs = check_count("aligned_epochs", aligned_epochs, 0) if aligner else 0
+        self._realigned_epochs = check_count("realigned_epochs", realigned_epochs, 0)
+        self._teacher = Teacher(model, None, None, None)
 
     def setup(self, stage: str) -> None:
         if stage == "fit" and self._aligner and self._aligned_epochs:
@@ -170,7 +177,7 @@ class HybridRecognizer(_Recognizer, SGD):
         super().setup(stage)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        early = self.current_epoch < self._aligned_epochs
+        early = self.current_epoch < self._aligned_epochs + self._realigned_epochs
         self.objective = "cross_entropy" if early else self._last_objective
 
     def _note_start(self, scores: Tensor, lengths: Tensor) -> None:

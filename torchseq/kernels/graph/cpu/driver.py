@@ -7,22 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchseq.kernels.graph.cpu import passes, paths
+from torchseq.kernels.graph import reference
+from torchseq.kernels.graph.cpu import passes, paths, trellis
+from torchseq.kernels.graph.cpu.packed import logarithms
 from torchseq.kernels.graph.net import Net, cells_shape, counts_shape, require_room
 from torchseq.kernels.hmm.chain import COUNTS_PER_STEP, NO_COUNTS, Messages
 from torchseq.kernels.hmm.cpu.arguments import count_parts, longest_first
-from torchseq.kernels.hmm.reference import as_messages, filtered
 from torchseq.kernels.native.memory import empty
 from torchseq.kernels.native.task import Scratch, launch
-from torchseq.kernels.native.vector import register_bytes
 
 __all__ = ["arrivals", "backward", "filtered", "forward", "gradient", "sample", "viterbi"]
 
 _FIRST_ROOM, _MOST_ROOM = 2**16, 2**28
-
-
-def _lanes() -> int:
-    return max(4, register_bytes() // 8)
+_TRELLIS_CELLS = 2**24  # A row's choices are float32, which counts no higher.
+_LANES = 8  # One AVX-512 register. With AVX2, two hide each other's latency.
 
 
 def _arguments(net: Net, emission: bool = True) -> dict[str, Any]:
@@ -54,7 +52,7 @@ def _parts(net: Net, samples: int = 1) -> int:
 
 def _slots(net: Net) -> dict[str, Any]:
     """Room for what ``slots`` lays out, and for vectors of states."""
-    lanes, states = _lanes(), net.columns.shape[1]
+    lanes, states = _LANES, net.columns.shape[1]
     depths = np.maximum.reduceat(np.diff(net.into_starts.numpy()), range(0, states, lanes), 1)
     capacity, groups = int(depths.sum(1).max(initial=0)), depths.shape[1]
     vector = Scratch((groups + 2) * lanes, torch.float64)
@@ -64,9 +62,14 @@ def _slots(net: Net) -> dict[str, Any]:
         "bases": Scratch(capacity, torch.int64),
         "numbers": Scratch(capacity * lanes, torch.int64),
         "origins": Scratch(capacity * lanes, torch.int32),
-        "weights": Scratch(capacity * lanes, torch.float64),
-        "terms": Scratch(int(depths.max(initial=0)) * lanes, torch.float64),
+        "kinds": Scratch(capacity, torch.int32),
+        "factors": Scratch(capacity * lanes, torch.float64),
+        "powers": Scratch(capacity * lanes, torch.float64),
+        "terms": Scratch(2 * int(depths.max(initial=0)) * lanes, torch.float64),
         "reads": Scratch(groups * lanes, torch.int32),
+        "used": Scratch((groups + 1) * lanes, torch.int32),
+        "places": Scratch(net.emission.shape[2], torch.int32),
+        "emitted": vector,
         "current": vector,
         "following": vector,
     }
@@ -76,13 +79,19 @@ def _recurse(net: Net, best: bool, whole: bool) -> tuple[Tensor, Tensor]:
     require_room(net)
     total, values = empty(net.lengths.shape, torch.float64), empty(cells_shape(net), torch.float64)
     own = {"log_likelihood": total, "messages": values, "best": int(best), "whole": int(whole)}
-    launch(passes.forward, _lanes(), _parts(net), **_arguments(net), **_slots(net), **own)
+    launch(passes.forward, _LANES, _parts(net), **_arguments(net), **_slots(net), **own)
     return total, values
 
 
 def forward(net: Net) -> Messages:
     """See ``reference.forward``."""
-    return as_messages(*_recurse(net, False, False))
+    messages = reference.as_messages(*_recurse(net, False, False))
+    return messages._replace(in_log=messages.in_log.zero_())
+
+
+def filtered(net: Net, messages: Messages) -> Tensor:
+    """See ``reference.filtered``."""
+    return reference.filtered(net, messages._replace(values=logarithms(messages.values)))
 
 
 def arrivals(net: Net, best: bool) -> Tensor:
@@ -107,7 +116,7 @@ def _hand_back(
     found = messages.values.new_zeros(batch if by_row else parts, size)
     launch(
         passes.backward,
-        _lanes(),
+        _LANES,
         parts,
         **_arguments(net, False),
         **slots,
@@ -127,8 +136,8 @@ def _hand_back(
         counts_by_row=int(by_row),
         by_step=int(counts == COUNTS_PER_STEP),
         earlier=slots["current"],
-        flows=slots["weights"],
-        sums=Scratch(breadth, torch.float64),
+        flows=slots["factors"],
+        sums=Scratch(breadth + _LANES, torch.float64),
     )
     return first, (found if by_row else found.sum(0)).view(shape).to(dtype), occupancy, last
 
@@ -150,14 +159,19 @@ def viterbi(net: Net) -> tuple[Tensor, Tensor]:
     """See ``reference.viterbi``."""
     batch, frames, states = cells_shape(net)
     path, score = net.lengths.new_full((batch, frames), -1), empty((batch,), torch.float64)
-    arguments, room = _arguments(net), _FIRST_ROOM + 4 * states
+    arguments = _arguments(net) | {"path": path, "score": score}
+    if frames * states <= _TRELLIS_CELLS and net.beam.isinf().all():
+        choices = Scratch(frames * (states + _LANES), torch.float32)
+        launch(trellis.viterbi, _LANES, _parts(net), **arguments, **_slots(net), choices=choices)
+        return path, score
+    room = _FIRST_ROOM + 4 * states
     scores, indices = Scratch(states, torch.float64), Scratch(states + 1, torch.int32)
-    arguments |= dict.fromkeys(("values", "offers"), scores) | {"path": path, "score": score}
+    arguments |= dict.fromkeys(("values", "offers"), scores)
     arguments |= dict.fromkeys(("active", "reached", "tokens", "senders", "sent"), indices)
     while True:
         records = Scratch(room, torch.int32)
         arguments |= dict.fromkeys(("entered", "since", "before", "places"), records)
-        launch(paths.viterbi, _lanes(), min(_parts(net), max(batch, 1)), **arguments, room=room)
+        launch(paths.viterbi, _LANES, min(_parts(net), max(batch, 1)), **arguments, room=room)
         unfinished = (score == math.inf).nonzero()[:, 0].contiguous()
         if not (batch := len(unfinished)):
             return path, score
@@ -175,10 +189,10 @@ def viterbi(net: Net) -> tuple[Tensor, Tensor]:
 def sample(net: Net, messages: Messages, seeds: Tensor) -> Tensor:
     """See ``reference.sample``."""
     path = seeds.new_full((*seeds.shape, net.emission.shape[1]), -1)
-    widest = max(net.columns.shape[1], net.sources.shape[1]) + _lanes()
+    widest = max(net.columns.shape[1], net.sources.shape[1]) + _LANES
     launch(
         paths.sample,
-        _lanes(),
+        _LANES,
         _parts(net, len(seeds)),
         **_arguments(net, False),
         log_likelihood=messages.log_likelihood.contiguous(),

@@ -1,18 +1,20 @@
-"""The forward and backward passes. They follow ``hmm.cpu.log_passes``, with slots for diagonals."""
+"""The forward and backward passes. They follow ``hmm.cpu.log_passes``, on packed weights."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from torchseq.kernels.graph.cpu.rows import is_sound, messages_at, scores_at
-from torchseq.kernels.graph.cpu.slots import SCATTERED, arrive, prepare
-from torchseq.kernels.hmm.cpu.log_passes import add_seeds, end_weights
+from torchseq.kernels.graph.cpu import packed
+from torchseq.kernels.graph.cpu.rows import end_weights, is_sound, messages_at, read_scores
+from torchseq.kernels.graph.cpu.slots import ONE, RUN, arrive, prepare, weigh
+from torchseq.kernels.hmm.cpu.log_passes import add_seeds
 from torchseq.kernels.hmm.cpu.rows import length_of
-from torchseq.kernels.native.functions import INF, exp, fill, log, round_up
+from torchseq.kernels.native.functions import INF, fill, magnitude, round_up
 from torchseq.kernels.native.helpers import inline, outline
-from torchseq.kernels.native.lanes import any_lane, every_lane, gather, lane_max
+from torchseq.kernels.native.lanes import any_lane, every_lane, gather, lane_max, lane_sum
 from torchseq.kernels.native.vector import (
+    is_single,
     load,
     load_first,
     maximum,
@@ -25,65 +27,62 @@ from torchseq.kernels.native.vector import (
 
 
 @inline
-def _weigh(task: Any, group: int, shift: Any) -> Any:
-    """Turn ``task.terms`` into weights beside ``shift``, and return their sums."""
-    total, lanes = splat(shift, 0.0), width(shift)
-    for start in range(0, (task.firsts[group + 1] - task.firsts[group]) * lanes, lanes):
-        weights = exp(load(task.terms + start) - shift)
-        store(task.terms + start, weights)
-        total += weights
-    return total
+def _put(into: Any, count: int, values: Any) -> None:
+    """``store_first``, whose masked store is slow on some hosts."""
+    if count >= width(into):
+        store(into, values)
+    else:
+        store_first(into, count, values)
 
 
 @inline
-def _step(task: Any, row: int, frame: int, total: float) -> float:
-    """Advance ``task.current`` by one frame, and return what was taken from it."""
-    lanes, states = width(task.messages), task.states
+def _step(task: Any, row: int, frame: int, used: int, total: float) -> float:
+    """Advance ``task.current`` by one frame, and return the log of what was taken from it."""
+    lanes, states, shared = width(task.messages), task.states, read_scores(task, row, frame, used)
+    for start in range(0, used, lanes):
+        store(task.emitted + start, packed.from_log(load(task.emitted + start) - shared))
     messages, following, kept = task.current + lanes, task.following, messages_at(task, row, frame)
     peak = splat(messages, -INF)
     for start in range(0, states, lanes):
-        emitted = splat(messages, gather(scores_at(task, row, frame), task.reads + start))
-        store(following + start, emitted)
-        peak = maximum(emitted, peak)
-    shared = lane_max(peak)
-    shared, peak = shared if shared > -INF else 0.0, splat(messages, -INF)
-    for start in range(0, states, lanes):
         if frame == 0:
             initial = task.initial + row * task.initial_stride
-            arrived = load_first(initial + start, min(states - start, lanes), -INF)
+            scores = load_first(initial + start, min(states - start, lanes), -INF)
+            factor, power = packed.split(packed.from_log(scores))
         else:
-            arrived = arrive(task, messages, start // lanes)
-            if task.best == 0 and any_lane(arrived > -INF):
-                shift = where(arrived > -INF, arrived, 0.0)
-                arrived = shift + log(_weigh(task, start // lanes, shift))
+            factor = power = arrive(task, messages, start // lanes)
+            if any_lane(power > -INF):
+                factor = weigh(task, start // lanes, power, task.best != 0)
         if task.whole:
-            store_first(kept + start, min(states - start, lanes), arrived + total)
-        scores = arrived + (load(following + start) - shared)
-        store(following + start, scores)
-        peak = maximum(scores, peak)
-    top = lane_max(peak)
-    top, beam = top if top > -INF else 0.0, task.beam[row * task.beam_stride]
+            _put(kept + start, states - start, packed.to_log(packed.pack(factor, power)) + total)
+        own_factor, own_power = packed.split(gather(task.emitted, task.reads + start))
+        weights = packed.pack(factor * own_factor, power + own_power)
+        store(following + start, weights)
+        peak = maximum(weights, peak)
+    top, beam, least = lane_max(peak), task.beam[row * task.beam_stride], -INF
+    shift = np.floor(top) if top > -INF else 0.0
+    if beam < INF:
+        least = min(packed.one_from_log(packed.one_to_log(top - shift) - beam), top - shift)
     for start in range(0, states, lanes):
-        scores = load(following + start)
-        scores = where(scores < top - beam, -INF, scores - top)
-        store(messages + start, scores)
+        weights = load(following + start) - shift
+        weights = where(weights < least, -INF, weights)
+        store(messages + start, weights)
         if task.whole == 0:
-            store_first(kept + start, min(states - start, lanes), scores)
-    return top + shared
+            _put(kept + start, states - start, weights)
+    return shift * packed.LN2 + shared
 
 
 @inline
 def forward(task: Any) -> None:
-    """Fill ``log_likelihood`` and ``messages``: with ``whole``, what ``arrivals`` returns."""
-    lanes = width(task.messages)
+    """Fill ``log_likelihood`` and ``messages``, or with ``whole`` the result of ``arrivals``."""
+    lanes, used = width(task.messages), 0
     fill(task.current, round_up(task.states, lanes) + 2 * lanes, -INF)
     for position in range(task.part, task.batch, task.parts):
         row, total = task.order[position], 0.0
         end = length_of(task, row)
         if position == task.part or task.own_graphs or task.transition_stride:
-            prepare(task, row)
+            used = prepare(task, row, True)
         for frame in range(end):
-            total += _step(task, row, frame, total)
+            total += _step(task, row, frame, used, total)
         fill(messages_at(task, row, end), (task.frames - end) * task.states, -INF)
         if end:
             top, mass = end_weights(task, row, end, task.following)
@@ -95,23 +94,22 @@ def forward(task: Any) -> None:
 @inline
 def _hand_back(task: Any, messages: Any, group: int, mass: Any, earlier: Any) -> None:
     """Share a group's mass among its predecessors."""
-    lanes, first, top = width(messages), task.firsts[group], arrive(task, messages, group)
-    total = _weigh(task, group, where(top > -INF, top, 0.0))
+    lanes, terms = width(messages), task.terms
+    total = weigh(task, group, arrive(task, messages, group), False)
     scale = where(total > 0.0, mass / total, 0.0)
-    for slot in range(first, task.firsts[group + 1]):
-        terms, flows, base = (
-            task.terms + (slot - first) * lanes,
-            task.flows + slot * lanes,
-            task.bases[slot],
-        )
-        flow = load(terms) * scale
-        store(flows, load(flows) + flow)
-        if base == SCATTERED:
+    for slot in range(task.firsts[group], task.firsts[group + 1]):
+        flow, base = load(terms) * scale, task.bases[slot]
+        if task.counts_stride:
+            store(task.flows + slot * lanes, load(task.flows + slot * lanes) + flow)
+        if task.kinds[slot] == RUN:
+            store(earlier + base, load(earlier + base) + flow)
+        elif task.kinds[slot] == ONE:
+            earlier[base] += lane_sum(flow)
+        else:
             store(terms, flow)
             for lane in range(lanes):
                 earlier[task.origins[slot * lanes + lane]] += terms[lane]
-        else:
-            store(earlier + base, load(earlier + base) + flow)
+        terms += 2 * lanes
 
 
 @outline
@@ -127,8 +125,7 @@ def _move_flows(task: Any, counts: Any, weight: float) -> None:
 @outline
 def _copy(into: Any, values: Any, count: int, weight: float) -> None:
     for start in range(0, count, width(values)):
-        some = min(count - start, width(values))
-        store_first(into + start, some, load_first(values + start, some, 0.0) * weight)
+        _put(into + start, count - start, load(values + start) * weight)
 
 
 @inline
@@ -137,6 +134,8 @@ def _back_through(task: Any, row: int, end: int, weight: float) -> None:
     messages, mass, earlier = task.current + lanes, task.following, task.earlier + lanes
     counts = task.counts + (row if task.counts_by_row else task.part) * task.counts_stride
     total = end_weights(task, row, end, mass)[1]
+    # A frame's mass is 1 and none is ever gained, so this much changes no number that is returned.
+    nothing = 0.0 if task.seeded else 1e-56 if is_single(task.occupancy) else 1e-300
     for start in range(0, states, lanes):
         store(earlier + start, splat(mass, 0.0) if task.seeded else load(mass + start) / total)
     _copy(task.last + row * states, earlier, states, weight)
@@ -149,13 +148,15 @@ def _back_through(task: Any, row: int, end: int, weight: float) -> None:
             store(earlier + start, 0.0)
             count = min(states - start, lanes) if frame else 0
             store(messages + start, load_first(kept + start, count, -INF))
-        fill(task.sums, task.num_columns * task.by_column, 0.0)
+        for start in range(0, task.num_columns * task.by_column, lanes):
+            store(task.sums + start, 0.0)
         for start in range(0, states, lanes):
-            if not every_lane(load(mass + start) == 0.0):
+            held = load(mass + start)
+            if not every_lane((held == 0.0) | (magnitude(held) < nothing)):
                 for state in range(start, start + lanes * task.by_column):
-                    task.sums[task.reads[state]] += mass[state]
+                    task.sums[task.used[task.reads[state]]] += mass[state]
                 if frame:
-                    _hand_back(task, messages, start // lanes, load(mass + start), earlier)
+                    _hand_back(task, messages, start // lanes, held, earlier)
         found = task.occupancy + (row * task.frames + frame) * task.breadth
         _copy(found, task.sums if task.by_column else mass, task.breadth, weight)
         if task.by_step and frame:
@@ -176,7 +177,7 @@ def backward(task: Any) -> None:
         row = task.order[position]
         end = length_of(task, row) if task.log_likelihood[row] > -INF else 0
         if position == task.part or task.own_graphs or task.transition_stride:
-            prepare(task, row)
+            prepare(task, row, True)
         rest = task.occupancy + (row * task.frames + end) * task.breadth
         fill(rest, (task.frames - end) * task.breadth, 0.0)
         if end:

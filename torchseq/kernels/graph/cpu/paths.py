@@ -9,8 +9,8 @@ merge as they go back, so what is left is little more than one path.
 import math
 from typing import Any
 
-from torchseq.kernels.graph.cpu.rows import is_sound, messages_at, scores_at
-from torchseq.kernels.hmm.cpu.log_passes import end_weights
+from torchseq.kernels.graph.cpu.packed import one_to_log
+from torchseq.kernels.graph.cpu.rows import end_weights, is_sound, messages_at, scores_at
 from torchseq.kernels.hmm.cpu.log_paths import draw
 from torchseq.kernels.hmm.cpu.rows import length_of
 from torchseq.kernels.native.functions import INF, uniform
@@ -142,7 +142,7 @@ def _draw_source(task: Any, row: int, frame: int, state: int, fraction: float) -
     top, mass = -INF, 0.0
     for index in range(count):
         weight = task.transition[row * task.transition_stride + arcs[index]]
-        weights[index] = messages[sources[arcs[index]]] + weight
+        weights[index] = one_to_log(messages[sources[arcs[index]]]) + weight
         top = max(top, weights[index])
     for index in range(count):
         weights[index] = math.exp(weights[index] - top)

@@ -11,6 +11,7 @@ from tests.conftest import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The first runs beside its config, in tests/recipes. The others have their own tests below.
 OTHERS = {"mocap.py", "tracking.py", "learned_noise.py", "hamilton.py"}
+OTHERS |= {"phone_boundaries.py", "wav2vec2_alignment.py"}
 DECODERS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name not in OTHERS)
 
 
@@ -58,6 +59,33 @@ def test_hamiltons_model_is_reproduced(public_data, capsys, monkeypatch):
         assert found[f"{name} log-likelihood"] == [-181.26339]
         assert found[f"{name} filter, largest difference"][0] < 5e-5
         assert found[f"{name} smooth, largest difference"][0] < 5e-5
+
+
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_phone_boundaries_agree_with_arctics(public_data, capsys, monkeypatch):
+    run_example("phone_boundaries", monkeypatch, public_data("arctic_slt"))
+    assert float(re.search(r"within 25 ms: ([\d.]+)%", capsys.readouterr().out)[1]) >= 80
+
+
+def test_wav2vec2_puts_words_where_arctic_does(public_data, monkeypatch):
+    folder, download = public_data("arctic_slt"), pytest.importorskip("huggingface_hub")
+    try:
+        download.hf_hub_download("facebook/wav2vec2-base-960h", "model.safetensors")
+    except OSError as error:
+        pytest.skip(f"the network cannot be downloaded: {error}")
+    Path("wav").symlink_to(folder / "wav")
+    Path("a.tsv").write_text("\n".join((folder / "text.tsv").read_text().splitlines()[:4]))
+    run_example("wav2vec2_alignment", monkeypatch, "a.tsv", "--batch-size=2")
+    found = [line.split() for line in Path("alignments/words.ctm").read_text().splitlines()]
+    truth = [line.split("\t") for line in (folder / "words.tsv").read_text().splitlines()[1:]]
+    assert len(found) == 27
+    for (_, _, start, duration, word, _), (_, first, last, own) in zip(found, truth, strict=False):
+        assert word == own.upper()
+        assert float(first) < float(start) + float(duration) / 2 < float(last) + 0.05
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)

@@ -50,6 +50,7 @@ def summary(path, **options):
         'audio\ttext\nwav/s1/a.wav\t"yes, no\nwav/s2/b b.FLAC\tno',
         'wav/s1/a.wav\t"yes, no\n\nwav\\s2\\b b.FLAC\tno\n',
         'My corpus\n\n Sentence \tPath\t\n"""yes, no"\twav/s1/a\t\n\t\t\nno\twav/s2/b b\n',
+        'text\taudio\n"""yes,\nno"\twav/s1/a\nno\twav/s2/b b\n',
         'path,transcript\nwav/s1/a.wav,"""yes, no"\npath,transcript\nwav/s2/b b.FLAC, no\n',
         '"ID";"File";"Text"\na;s1/a.wav;"""yes, no"\nb b;s2/b b.FLAC;no\n',
     ],

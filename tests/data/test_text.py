@@ -48,6 +48,7 @@ def test_code_pages_are_named_known_by_their_words_or_guessed(text, page, saved)
     [
         (b"a\nb\n\xff", "ascii", "Line 3 of .*a.txt .*not ascii"),
         (b"RIFF\x01\x02\x03\x04", None, "not a text file"),
+        (b"one zero \0 in plain text", None, "not a text file"),
         (b"a", "klingon", "no text encoding named 'klingon'"),
         (b"a", "hex", "no text encoding named 'hex'"),
     ],

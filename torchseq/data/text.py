@@ -91,7 +91,8 @@ def _unicode_form(data: bytes) -> str | None:
     if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
         return marked
     head = data[:_SAMPLE_BYTES]
-    if b"\0" in head:  # Without a mark, the zeros in spaces and line ends tell the byte order.
+    # Without a mark, the zeros in spaces and line ends show UTF-16 and its byte order.
+    if 2 * head.count(0) > head.count(b" ") + head.count(b"\n"):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         data.decode("utf-8")

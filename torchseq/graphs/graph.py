@@ -72,8 +72,8 @@ class Graph:
         self._reweigh(log_weights, log_initial, log_final)
         self._phones: Tier | None = None
         self._words: Tier | None = None
-        ends = (pad(part, (0, int(not arcs[1])), value=-1) for part in (self.sources, self.targets))
-        self._index = index_arcs(*ends, states)
+        ends = [pad(part, (0, int(not arcs[1])), value=-1) for part in (self.sources, self.targets)]
+        self._index = index_arcs(ends[0], ends[1], states)
         if validate:
             self._check()
 
@@ -102,7 +102,7 @@ class Graph:
             part = getattr(self, name)
             narrow = torch.device(device).type == "mps" and part.dtype == torch.float64
             setattr(moved, name, (part.float() if narrow else part).to(device))
-        moved._index = tuple(part.to(device) for part in self._index)
+        moved._index = tuple(part.to(device) for part in self._index)  # type: ignore[assignment]
         return moved
 
     @staticmethod
@@ -118,7 +118,7 @@ class Graph:
             return pad_sequence([row for part in parts for row in part], True, filler)
 
         weights = {name: joined(name, -math.inf) for name in _WEIGHTS}
-        found = Graph(*(joined(name, -1) for name in _INDICES), **weights, validate=False)  # type: ignore[misc]
+        found = Graph(*(joined(name, -1) for name in _INDICES), **weights, validate=False)
         rows = [graph._rows() for graph in graphs]
         found._phones = join_tiers([graph._phones for graph in graphs], rows, found.num_states)
         found._words = join_tiers([graph._words for graph in graphs], rows, found.num_states)

@@ -74,7 +74,8 @@ class Lexicon(Mapping[str, tuple[tuple[str, ...], ...]]):
             both = (*self._entries.get(spelling, ()), *_read_entry(word, given))
             self._entries[spelling] = tuple(dict.fromkeys(both))
         used = {phone for entry in self._entries.values() for phones in entry for phone in phones}
-        self.phones = (*[silence] * (silence is not None), *sorted(used - {silence}))
+        first = [] if silence is None else [silence]
+        self.phones = (*first, *sorted(used.difference(first)))
 
     @classmethod
     def of_phones(cls, phones: Iterable[str], silence: str | None = "SIL") -> "Lexicon":

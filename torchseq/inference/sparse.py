@@ -9,7 +9,7 @@ from torch import Tensor
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.kernels.backends import Backend, Problem, choose_backend
 from torchseq.kernels.graph import autograd
-from torchseq.kernels.graph.net import Net, index_arcs
+from torchseq.kernels.graph.net import Index, Net, index_arcs
 from torchseq.kernels.hmm.chain import NO_COUNTS
 
 FEWEST_STATES, LEAST_SAVING = 128, 64
@@ -21,7 +21,7 @@ class Arcs(NamedTuple):
 
     mask: Tensor
     """``[K, K]``"""
-    index: tuple[Tensor, ...] | None
+    listed: Index | None
     """What ``index_arcs`` gives, or None if they are too many"""
 
 
@@ -41,7 +41,7 @@ class SparsePosterior(HMMPosterior):
 
     _kernels: Any = autograd
 
-    def along(self, index: tuple[Tensor, ...], backend: Backend) -> Self:
+    def along(self, index: Index, backend: Backend) -> Self:
         """Set the arcs."""
         like, self._index = self._chain.emission, index
         self._entries = index[0][0] * self._num_states + index[1][0]

@@ -14,6 +14,7 @@ from torchseq._core.tracing import is_plain
 from torchseq.inference import HMMPosterior
 from torchseq.inference.sparse import FEWEST_STATES, Arcs, SparsePosterior, find_arcs
 from torchseq.kernels.backends import Backend
+from torchseq.kernels.graph.net import Index
 from torchseq.layers.base import Sample
 from torchseq.layers.context import Context
 from torchseq.layers.feedback import sample_in_turn
@@ -107,7 +108,7 @@ class HMM(MarkovLayer):
         )
         return posterior if index is None else posterior.along(index, self.backend)  # type: ignore[attr-defined]
 
-    def _sparse_arcs(self) -> tuple[Tensor, ...] | None:
+    def _sparse_arcs(self) -> Index | None:
         """The allowed transitions, if they are few enough for the graph kernels to be faster."""
         mask = (
             self.transition.allowed if isinstance(self.transition, ProbabilityTable) else self.arcs
@@ -115,4 +116,4 @@ class HMM(MarkovLayer):
         if self.num_states < FEWEST_STATES or mask is None or mask.is_meta or not is_plain(mask):
             return None
         self._known_arcs = find_arcs(mask, self._known_arcs)
-        return self._known_arcs.index
+        return self._known_arcs.listed

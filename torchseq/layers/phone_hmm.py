@@ -264,8 +264,8 @@ class PhoneHMM(ScoredLayer):
         """It has all the weights but those of staying and leaving."""
         bare, pause = self.models._unweighted(), {"silence_prob": self.silence_prob}
         if labels is None:
-            given = self.lexicon, bare, self.language_model
-            weights = {"lm_scale": self.lm_scale, "word_penalty": self.word_penalty, **pause}
+            given: Any = self.lexicon, bare, self.language_model
+            weights: Any = {"lm_scale": self.lm_scale, "word_penalty": self.word_penalty, **pause}
             return self._keep("loop", lambda: word_loop(*given, **weights).to(self._device()))
         graph = transcript_graph(labels, self.lexicon, bare, **pause)
         if len(labels) != rows:

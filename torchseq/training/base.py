@@ -212,12 +212,12 @@ class Training(LightningModule):
             with naming_sequences(batch, batch_idx):
                 return self.model.viterbi(batch.observations, batch.lengths, **options_of(batch))
 
-    def _score(self, batch: Batch) -> objectives.Evaluation:
+    def _objective_on(self, batch: Batch) -> objectives.Evaluation:
         return objectives.evaluate(self.objective, self.model, batch, self._options(batch))
 
     def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
         with naming_sequences(batch, batch_idx):
-            scores, _, posterior = self._score(batch)
+            scores, _, posterior = self._objective_on(batch)
         try:
             require_finite(scores)
         except SequenceError as error:

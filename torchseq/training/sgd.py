@@ -102,7 +102,7 @@ class SGD(Training):
             for at in range(0, len(places), size):
                 items = [loader.dataset[place] for place in places[at : at + size]]
                 batch = transfer(self, loader.collate_fn(items))
-                found.append((self._score(batch)[0], batch.lengths))
+                found.append((self._objective_on(batch)[0], batch.lengths))
             self._note_start(*map(torch.cat, zip(*found, strict=True)))
 
     def _stepped_parameters(self) -> list[Tensor]:
@@ -111,13 +111,13 @@ class SGD(Training):
             raise ValueError("There is nothing to train: every parameter of the model is frozen.")
         return parameters
 
-    def _score(self, batch: Batch) -> Evaluation:
+    def _objective_on(self, batch: Batch) -> Evaluation:
         if self.objective == "cross_entropy" and self._teacher:
             return self._teacher.evaluate(self.trainer, batch)
-        return super()._score(batch)
+        return super()._objective_on(batch)
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
-        scores, statistics, _ = self._score(batch)
+        scores, statistics, _ = self._objective_on(batch)
         return scores, scores.sum() + self._prior_share(), statistics()
 
     def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:

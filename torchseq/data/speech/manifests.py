@@ -65,13 +65,32 @@ def _places(cells: list[str]) -> dict[str, int]:
 
 def _rows(path: Path, text: str, separator: str, skip: int) -> Iterator[tuple[Line, list[str]]]:
     lines = text.split("\n")[skip:]
-    if separator in "\t|":  # Such tables are seldom quoted, and a transcript may open a quote.
-        rows = ((n, [*map(_unquoted, own.split(separator))]) for n, own in enumerate(lines, 1))
-    else:
-        rows = _quoted_rows(path, lines, separator, skip)  # type: ignore[assignment]
+    is_plain = separator in "\t|"
+    rows = _plain_rows(lines, separator) if is_plain else _quoted_rows(path, lines, separator, skip)
     for number, cells in rows:
         if any(cells := [cell.strip() for cell in cells]):
             yield Line(path, number + skip, ""), cells
+
+
+def _plain_rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Such tables are seldom quoted, and a transcript may open a quote that a later one closes.
+
+    So a cell goes on over lines only if the quote closes before the next separator.
+    """
+    done = 0
+    while done < len(lines):
+        cells, first, done = lines[done].split(separator), done + 1, done + 1
+        if cells[-1].startswith('"') and cells[-1].count('"') % 2:
+            end = next(
+                (n for n in range(done, len(lines)) if _ends_cell(lines[n], separator)), None
+            )
+            if end is not None and lines[end].split(separator)[0].count('"') % 2:
+                cells, done = " ".join(lines[first - 1 : end + 1]).split(separator), end + 1
+        yield first, [*map(_unquoted, cells)]
+
+
+def _ends_cell(line: str, separator: str) -> bool:
+    return separator in line or '"' in line
 
 
 def _quoted_rows(

@@ -14,6 +14,8 @@ from torchseq.kernels.hmm.chain import (
     reverse,
 )
 
+Index = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
+
 MOST_CELLS = 2**31
 """The most rows × frames × states for which a value of each is kept."""
 
@@ -93,14 +95,14 @@ def _sums(values: Tensor, places: Tensor, size: int) -> Tensor:
     return blank.scatter_add(2, places[:, None].expand_as(values), values)
 
 
-def index_arcs(sources: Tensor, targets: Tensor, states: int) -> tuple[Tensor, ...]:
+def index_arcs(sources: Tensor, targets: Tensor, states: int) -> Index:
     """The fields from ``sources`` to ``out_starts``, for arcs ``[G, A]`` that are -1 in padding."""
     padding, found = sources < 0, []
     edges = torch.arange(states + 1, device=sources.device).repeat(sources.shape[0], 1) * states
     for major, minor in ((targets, sources), (sources, targets)):
         keys, order = (major * states + minor).masked_fill(padding, states * states).sort(1)
-        found += [order, torch.searchsorted(keys, edges)]
-    return sources.clamp(min=0), targets.masked_fill(padding, 0), *found
+        found.append((order, torch.searchsorted(keys, edges)))
+    return sources.clamp(min=0), targets.masked_fill(padding, 0), *found[0], *found[1]
 
 
 def counts_shape(net: Net, counts: int) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from rapidfuzz.distance import Levenshtein
@@ -98,7 +99,7 @@ def _prepare(options: Namespace) -> tuple[PhoneHMM, list[Utterance]]:
     if options.lexicon is not None:
         model.lexicon = _extended(model, read_lexicon(options.lexicon, encoding=options.encoding))
     reading = options.audio_root, options.encoding, model.lexicon._knows
-    named = dict(zip(Source._fields[1:], reading, strict=True))
+    named: Any = dict(zip(Source._fields[1:], reading, strict=True))
     utterances = mark_repeats([u for path in options.inputs for u in read_corpus(path, **named)])
     if options.text is None:
         return model, utterances

@@ -6,7 +6,7 @@ model:
   init_args:
     lexicon: an4/etc/an4.dic
     aligner: runs/speech_mixture
-    aligned_epochs: 10
+    aligned_epochs: 2
     objective: mmi
 data:
   class_path: torchseq.recipes.speech.SpeechData
@@ -14,9 +14,10 @@ data:
     train: an4/etc/an4_train.fileids
     test: an4/etc/an4_test.fileids
     held_out: 0.15
+    batch_size: 8
 trainer:
-  max_epochs: 40
-  check_val_every_n_epoch: 5
+  max_epochs: 100
+  check_val_every_n_epoch: 10
   gradient_clip_val: 1.0
   devices: 1
   default_root_dir: runs/speech_hybrid

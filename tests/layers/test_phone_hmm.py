@@ -126,6 +126,16 @@ def test_lattice_free_mmi(scored):
     require_objective("mmi", model, scores, term(["A", "B"]) - rivals)
 
 
+def test_a_joint_weight_adds_that_gradient(scored):
+    model, scores, _ = scored
+    batch = Batch(scores[None], torch.tensor([4]), ["a b"])
+    mixed, mmi, joint = (
+        torch.autograd.grad(SGD(model, objective=name, joint_weight=w)._learn(batch)[1], scores)[0]
+        for name, w in (("mmi", 0.3), ("mmi", 0), ("joint", 0))
+    )
+    assert_close(mixed, mmi + 0.3 * joint)
+
+
 def test_the_cross_entropy_is_that_of_the_aligners_columns():
     texts, frames, _ = corpus(3)
     aligner, model = PhoneHMM(WORDS, CHAINS), hybrid()

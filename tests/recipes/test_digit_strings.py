@@ -1,8 +1,10 @@
+import functools
+
 import pytest
 import torch
 
 from torchseq.data import collate
-from torchseq.recipes import digit_strings
+from torchseq.recipes import demo, digit_strings
 from torchseq.recipes.networks import ConvNet
 
 
@@ -33,3 +35,12 @@ def test_the_network_ignores_padding():
     network, x = ConvNet(3, 4, 8, (1, 2)).eval(), torch.randn(2, 9, 3)
     alone = network(x[1:, :4], torch.tensor([4]))
     torch.testing.assert_close(network(x, torch.tensor([9, 4]))[1:, :4], alone)
+
+
+def test_the_demo_learns_from_strings_alone(tmp_path, monkeypatch):
+    few = functools.partial(digit_strings.DigitStrings, 500, 60)
+    assert few(strings_only=True).split("train")[0]["labels"].replace(" ", "").isdigit()
+    monkeypatch.setattr(digit_strings, "DigitStrings", few)
+    rates = demo.run(tmp_path, strings_only=True)
+    assert rates["Hybrid HMM"] < 0.04
+    assert rates["Gaussian HMM"] < 0.12

@@ -217,7 +217,7 @@ class Training(LightningModule):
 
     def _evaluate(self, stage: str, batch: Batch, batch_idx: int) -> float:
         with naming_sequences(batch, batch_idx):
-            scores, _, posterior = self._objective_on(batch)
+            scores, _, posterior, _ = self._objective_on(batch)
         try:
             require_finite(scores)
         except SequenceError as error:

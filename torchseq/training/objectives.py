@@ -1,5 +1,6 @@
 """The likelihoods that training can raise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -26,6 +27,8 @@ class Evaluation(NamedTuple):
     """Gives what ``sgd_statistics`` does"""
     posterior: Posterior | None
     """That without the labels, if it was made"""
+    informed: Posterior | None = None
+    """That given the labels, if it was made"""
 
 
 def require_labels(objective: str, batch: Batch) -> None:
@@ -52,7 +55,8 @@ def evaluate(objective: str, model: Layer, batch: Batch, options: dict[str, Any]
         else:
             informed, is_joint = free.given(labels), objective in ("auto", "joint")
             scores = informed.log_likelihood() if is_joint else free._label_log_prob(labels)
-    return Evaluation(scores, lambda: model.sgd_statistics(x, informed, **options_of(batch)), free)
+    statistics = functools.partial(model.sgd_statistics, x, informed, **options_of(batch))
+    return Evaluation(scores, statistics, free, informed)
 
 
 def word_errors(model: PhoneHMM, batch: Batch) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning.tuner.lr_finder import _LRCallback
 from torch import Tensor
 
-from torchseq._core.checks import check_choice
+from torchseq._core.checks import check_choice, check_non_negative
 from torchseq._core.errors import TrainingWarning
 from torchseq._core.parts import Statistics, has_priors, prior_density, reopen
 from torchseq.data import BucketBatchSampler
@@ -42,6 +42,8 @@ class SGD(Training):
             ``PhoneHMM``, transcripts. ``"mmi"`` is the conditional, in which a ``PhoneHMM`` takes
             strings of phones as the rivals, not words. ``"cross_entropy"`` trains a ``Hybrid``
             emission's network to give each frame its state on the best path that fits the labels.
+        joint_weight: For ``"conditional"`` and ``"mmi"``: how much of the joint log-likelihood's
+            gradient to add. That smooths training, and is no part of the logged figures.
         aligner: For the cross-entropy: a trained layer, with the same emission states, that finds
             those paths. It stays as it is, and out of checkpoints. By default the model does.
         realign_from: The epoch, counted from 0, from which the model takes over from ``aligner``.
@@ -60,6 +62,7 @@ class SGD(Training):
         model: Layer,
         *,
         objective: Objective = "auto",
+        joint_weight: float = 0.0,
         aligner: Layer | None = None,
         realign_from: int | None = None,
         chunk_size: ChunkSize = None,
@@ -72,6 +75,9 @@ class SGD(Training):
         super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures, chunk_size)
         check_choice("objective", objective, OBJECTIVES)
         self.objective = objective
+        self.joint_weight = check_non_negative("joint_weight", joint_weight)
+        if joint_weight and objective not in ("conditional", "mmi"):
+            raise ValueError("joint_weight needs objective='conditional' or 'mmi'.")
         self._teacher = None
         if objective == "cross_entropy":
             self._teacher = Teacher(model, aligner, realign_from, chunk_size)
@@ -117,8 +123,11 @@ class SGD(Training):
         return super()._objective_on(batch)
 
     def _learn(self, batch: Batch) -> tuple[Tensor, Tensor, Statistics]:
-        scores, statistics, _ = self._objective_on(batch)
-        return scores, scores.sum() + self._prior_share(), statistics()
+        scores, statistics, _, informed = self._objective_on(batch)
+        gain = scores.sum() + self._prior_share()
+        if self.joint_weight and informed is not None:
+            gain = gain + self.joint_weight * informed.log_likelihood().sum()
+        return scores, gain, statistics()
 
     def _count(self, statistics: Statistics, scores: Tensor, lengths: Tensor) -> None:
         super()._count(statistics, scores, lengths)

@@ -1,5 +1,6 @@
 """The hybrid's network, and the changes to its input that keep it from learning by rote."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,14 +9,15 @@ from torch.nn.functional import pad
 
 from torchseq._core.padding import live_frames
 
-_STRIDE, _PIECE = 3, 3 * 4096
+_STRIDE, _PIECE, _MAPS = 3, 3 * 4096, 32
 _WARP, _WIDEST_BAND, _LONGEST_GAP, _FRAMES_A_GAP = 0.1, 8, 12, 100
 
 
 class AcousticNet(nn.Module):
     """Residual convolutions at a third of the frame rate, ``[B, T, bands]`` to ``[B, T, outputs]``.
 
-    In training mode it first warps and masks its input, which should be ``log_mel``'s.
+    Two convolutions over time and frequency come first. In training mode it warps and masks its
+    input, which should be ``log_mel``'s.
 
     Args:
         bands: The size of a frame.
@@ -29,13 +31,15 @@ class AcousticNet(nn.Module):
         self,
         bands: int,
         outputs: int,
-        channels: int = 192,
-        dilations: Sequence[int] = (1, 1, 2, 2, 3, 3),
+        channels: int = 256,
+        dilations: Sequence[int] = (1, 1, 2, 2),
         dropout: float = 0.1,
     ) -> None:
         super().__init__()
         self.dilations = tuple(dilations)
-        self.first = nn.Linear(3 * _STRIDE * bands, channels)
+        self.first = nn.Conv2d(1, _MAPS, (2 * _STRIDE + 1, 5), (_STRIDE, 2), 2)
+        self.second = nn.Conv2d(_MAPS, _MAPS, 3, (1, 2), 1)
+        self.entry = nn.Linear(_MAPS * math.ceil(bands / 4), channels)
         self.norms = nn.ModuleList(nn.LayerNorm(channels) for _ in self.dilations)
         self.layers = nn.ModuleList(nn.Linear(3 * channels, channels) for _ in self.dilations)
         self.dropout = nn.Dropout(dropout)
@@ -44,7 +48,7 @@ class AcousticNet(nn.Module):
     def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
         """Return logits ``[B, T, outputs]``. A row's do not depend on how much padding it has."""
         x = _mask(_warp(x)) if self.training else x
-        margin, pieces = _STRIDE * (1 + sum(self.dilations)), []
+        margin, pieces = _STRIDE * (2 + sum(self.dilations)), []
         for start in range(0, max(x.shape[1], 1), _PIECE):  # A long recording takes little memory.
             first = max(start - margin, 0)
             logits = self._logits(x[:, first : start + _PIECE + margin], lengths - first)
@@ -53,8 +57,10 @@ class AcousticNet(nn.Module):
 
     def _logits(self, x: Tensor, lengths: Tensor) -> Tensor:
         live = live_frames(lengths, frames := x.shape[1])[..., None]
-        steps = pad(x * live / 2, (0, 0, 0, -frames % _STRIDE)).unflatten(1, (-1, _STRIDE))
-        hidden, live = self.first(_with_neighbours(steps.flatten(2), 1)).relu(), live[:, ::_STRIDE]
+        image, live = pad(x * live / 2, (0, 0, 0, -frames % _STRIDE))[:, None], live[:, ::_STRIDE]
+        maps = self.first(image).relu() * live[:, None]
+        maps = self.second(maps.contiguous(memory_format=torch.channels_last)).relu()
+        hidden = self.entry(maps.permute(0, 2, 3, 1).flatten(2))
         for norm, layer, dilation in zip(self.norms, self.layers, self.dilations, strict=True):
             more = layer(_with_neighbours(norm(hidden) * live, dilation)).relu()
             hidden = hidden + self.dropout(more)

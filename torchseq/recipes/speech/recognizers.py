@@ -117,6 +117,7 @@ class HybridRecognizer(_Recognizer, SGD):
         aligner: A recogniser's checkpoint, or its folder, for the first alignments. Without one,
             training begins with ``objective``, from a flat start.
         objective: As for ``SGD``. ``"joint"`` is the full-sum likelihood.
+        joint_weight: As for ``SGD``.
         aligned_epochs: How many epochs of cross-entropy on the aligner's alignments come first.
         realigned_epochs: How many follow on the model's own alignments.
         language_model: An ARPA file. By default a bigram is made of the training transcripts.
@@ -138,17 +139,18 @@ class HybridRecognizer(_Recognizer, SGD):
         lexicon: str,
         aligner: str | None = None,
         objective: Literal["mmi", "cross_entropy", "joint", "conditional"] = "mmi",
+        joint_weight: float = 0.25,
         aligned_epochs: int = 3,
         realigned_epochs: int = 0,
         language_model: str | None = None,
         silence: str = "SIL",
         states: int = 3,
-        channels: int = 192,
-        dilations: Sequence[int] = (1, 1, 2, 2, 3, 3),
+        channels: int = 256,
+        dilations: Sequence[int] = (1, 1, 2, 2),
         dropout: float = 0.1,
-        lr: float = 0.003,
+        lr: float = 0.002,
         weight_decay: float = 0.05,
-        lm_scale: float = 1.0,
+        lm_scale: float = 2.0,
         word_penalty: float = 0.0,
         beam: float | None = 100.0,
         encoding: str | None = None,
@@ -160,7 +162,10 @@ class HybridRecognizer(_Recognizer, SGD):
         model = models.build(words, design, lm_scale=lm_scale, word_penalty=word_penalty, beam=beam)
         optimizer = functools.partial(torch.optim.AdamW, lr=lr, weight_decay=weight_decay)
         schedule: dict[str, Any] = {"scheduler": self._schedule, "scheduler_interval": "step"}
-        super().__init__(model, objective=objective, optimizer=optimizer, **schedule)
+        weight = joint_weight if objective in ("mmi", "conditional") else 0.0
+        super().__init__(
+            model, objective=objective, joint_weight=weight, optimizer=optimizer, **schedule
+        )
         self._prepare(design, language_model, encoding)
         self._aligner, self._last_objective = aligner, objective
         self._aligned_epochs = check_count("aligned_epochs", aligned_epochs, 0) if aligner else 0

@@ -7,6 +7,9 @@ import torch
 
 import torchseq
 from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases, scores, streams, waves
+from tests.recipes.tones import speak
+from torchseq.recipes.speech import load_model, speech_features
+from torchseq.recipes.speech.models import FORMAT as SPEECH_FORMAT
 from torchseq.training.base import CHECKPOINT_FORMAT
 
 each_version = pytest.mark.parametrize("version", range(1, CHECKPOINT_FORMAT + 1))
@@ -45,3 +48,11 @@ def test_streams_carry_on(version):
         restored.load_state_dict(saved[name])
         unbroken.update(early)
         torch.testing.assert_close(restored.update(late), unbroken.update(late))
+
+
+@pytest.mark.parametrize("version", range(1, SPEECH_FORMAT + 1))
+@pytest.mark.parametrize("kind", ["mixture", "hybrid"])
+def test_recognisers_still_hear(version, kind, tmp_path):
+    speak(tmp_path / "a.wav", said := ["ME", "café", 'hi"ho'], 100)
+    model = load_model(FOLDER / str(version) / f"speech_{kind}.ckpt")
+    assert model.transcribe(speech_features(tmp_path / "a.wav")[None])[0].text.split() == said

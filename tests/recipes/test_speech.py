@@ -15,7 +15,7 @@ from tests.conftest import ROOT
 from tests.recipes.tones import speak, write_corpus
 from torchseq import TrainingWarning
 from torchseq.cli import main
-from torchseq.recipes.speech import AcousticNet, SpeechData, commands, load_model, network
+from torchseq.recipes.speech import AcousticNet, SpeechData, load_model, network, search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*smaller than the logging interval")
 SAID = ["ME", "café", 'hi"ho', "ME"]
@@ -80,7 +80,7 @@ def test_a_long_recording_gets_a_beam_that_widens_until_it_fits(trained, monkeyp
     speak(Path("a.wav"), SAID * 10, 100)
     Path("a.txt").write_text(" ".join(SAID * 10 + ["café"]), encoding="utf-8")
     main(["align", trained, "a.wav", "--output", "exact"])
-    monkeypatch.setattr(commands, "_EXACT_CELLS", 0)
+    monkeypatch.setattr(search, "_EXACT_CELLS", 0)
     main(["align", trained, "a.wav"])
     assert words_in("alignments/a.TextGrid")[:38] == words_in("exact/a.TextGrid")[:38]
     assert failing("align", trained, "a.wav", "--beam", "0") == 1
@@ -126,11 +126,12 @@ def test_transcription_and_its_error_rate(trained, capsys):
 
 def test_more_words_and_another_language_model(trained, capsys):
     speak(Path("a.wav"), ["ME", "café"], 100)
-    Path("more.dic").write_text("MAY m h\n")
+    Path("more.dic").write_text("MAY m h\nQUEUE Q\n")
     unigrams = "\n".join(f"-1 {word}" for word in ("may", "CAFÉ", "</s>"))
     Path("a.lm").write_text(f"\\data\\\nngram 1=3\n\\1-grams:\n{unigrams}\n\\end\\", "utf-8")
     main(["transcribe", trained, "a.wav", "--lexicon", "more.dic", "--language-model", "a.lm"])
-    assert capsys.readouterr().out == "a MAY café\n"
+    warning = "torchseq: warning: the model lacks the phones Q, and so the words QUEUE.\n"
+    assert capsys.readouterr() == ("a MAY café\n", warning)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +143,6 @@ def test_more_words_and_another_language_model(trained, capsys):
         (["align", None, "b.wav"], "no file or folder b.wav"),
         (["align", None, "a.wav", "--output", "a.wav"], "Nothing can be written"),
         (["align", None, "a.wav", "--text", "x"], "names none of the recordings"),
-        (["align", None, "a.wav", "--lexicon", "x"], "no model of the phone 'Q'"),
         (["transcribe", None, "a.wav", "--beam", "-1"], "beam must be"),
         (["transcribe", None, "a.wav", "--lm-scale", "-1"], "lm_scale must be"),
         (["transcribe", None, "a.wav", "--device", "moon"], "no device 'moon'"),

@@ -74,6 +74,8 @@ def read_text(
     try:
         text = data.decode(name)
     except UnicodeDecodeError as error:
+        if name.endswith(("-le", "-be")) and name != encoding:
+            raise ValueError(f"{path} is not a text file.") from None
         line = data[: error.start].decode(name, "replace").count("\n") + 1
         raise Line(path, line, "").fault(f"it is not {name} text") from None
     if _CONTROL.search(text):
@@ -91,6 +93,9 @@ def _unicode_form(data: bytes) -> str | None:
     if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
         return marked
     head = data[:_SAMPLE_BYTES]
+    for name, zeros in (("utf-32-le", head[3::4]), ("utf-32-be", head[::4])):
+        if zeros and not any(zeros) and (head[2::4] + head[1::4]).count(0) >= len(zeros):
+            return name
     # Without a mark, the zeros in spaces and line ends show UTF-16 and its byte order.
     if 2 * head.count(0) > head.count(b" ") + head.count(b"\n"):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"

@@ -41,7 +41,8 @@ class LanguageModel:
     ) -> "LanguageModel":
         """Return the model of the words in ``transcripts``, smoothed by Witten and Bell's rule.
 
-        Each word of ``vocabulary`` that they lack counts as if it had been seen once.
+        Words count as they are spelt: ``Lexicon.words_of`` gives each one spelling. Each word of
+        ``vocabulary`` that the transcripts lack counts as if it had been seen once.
         """
         if order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, got {order!r}.")

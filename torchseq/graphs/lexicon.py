@@ -9,6 +9,7 @@ from torchseq._core.errors import SequenceError
 
 MARKERS = frozenset({"<s>", "</s>", "<sil>"})
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_DASHES = re.compile(r"[-‐‑–—…]+|\.{3,}")
 _MOST_NAMED = 20
 
 
@@ -91,7 +92,8 @@ class Lexicon(Mapping[str, tuple[tuple[str, ...], ...]]):
         """Return a transcript's words as the lexicon spells them, or raise ``UnknownWordError``.
 
         Punctuation around a word is dropped unless the lexicon has the word with it. So are
-        ``<s>``, ``</s>``, ``<sil>``, and the ``(2)`` that names a pronunciation.
+        ``<s>``, ``</s>``, ``<sil>``, and the ``(2)`` that names a pronunciation. An unknown
+        word is split at its hyphens and dashes, if the lexicon has all the parts.
         """
         found = list(self._look_up(transcript))
         if unknown := [token for token, known in found if not known]:
@@ -119,6 +121,10 @@ class Lexicon(Mapping[str, tuple[tuple[str, ...], ...]]):
                 continue
             if word := self.find(token) or self._find_within(without_variant(token)):
                 yield word, True
+            elif len(parts := _DASHES.split(token)) > 1 and all(
+                map(self._knows, filter(None, parts))
+            ):
+                yield from self._look_up(parts)
             elif not all(map(_is_punctuation, token)):
                 yield token, False
 

@@ -168,7 +168,7 @@ class PhoneHMM(ScoredLayer):
         inputs: Sequence[Any] | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
-        """Give what has no values a *flat start*, in which every state begins from all the frames.
+        """Give what has no values a *flat start*, in which all states begin from the same frames.
 
         Args:
             sequences: Unpadded observations, each ``[T, ...]``.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from torchseq.data.speech.manifests import read_manifest
+from torchseq.data.speech.timings import one_field
 from torchseq.data.speech.utterances import AUDIO_SUFFIXES, Source, Utterance, seconds
 from torchseq.data.text import File
 
@@ -49,16 +50,18 @@ def read_corpus(
         found = read_manifest(source)
     if not found:
         raise ValueError(f"There are no recordings in {path}.")
-    return found
+    return mark_repeats(found)
 
 
 def mark_repeats(utterances: list[Utterance]) -> list[Utterance]:
     """Give a fault to each whose name an earlier one has."""
     seen, found = set[str](), []
     for own in utterances:
-        fault = own.fault or ("an earlier one has the same name" if own.name in seen else None)
+        fault = own.fault or (
+            "an earlier one has the same name" if one_field(own.name) in seen else None
+        )
         found.append(dataclasses.replace(own, fault=fault))
-        seen.add(own.name)
+        seen.add(one_field(own.name))
     return found
 
 
@@ -75,17 +78,22 @@ def read_texts(source: Source, path: Path) -> dict[str, str]:
     return found
 
 
+def printable(path: Path) -> Path:
+    """``path``, with escapes for bytes that are not UTF-8."""
+    return Path(re.sub("[\udc80-\udcff]", lambda odd: f"%{ord(odd[0]) & 0xFF:02X}", str(path)))
+
+
 def _from_audio(source: Source) -> Iterator[Utterance]:
     root = source.path if source.path.is_dir() else source.path.parent
     for audio in sorted(root.rglob("*")) if source.path.is_dir() else [source.path]:
-        name = audio.relative_to(root)
+        name = printable(audio.relative_to(root))
         is_hidden = source.path.is_dir() and any(part.startswith(".") for part in name.parts)
         if audio.suffix.lower() not in AUDIO_SUFFIXES or is_hidden or audio.is_dir():
             continue
         beside = (audio.with_suffix(own) for own in (".txt", ".lab", ".TXT", ".LAB"))
         text = fault = None
         try:
-            text = next((source.text(own) for own in beside if own.is_file()), None)
+            text = next((source.text(own) for own in beside if own.is_file()), "").strip() or None
         except (ValueError, OSError) as error:
             fault = str(error)
         speaker = name.parent.as_posix() if name.parent.name else None

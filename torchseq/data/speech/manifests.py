@@ -4,6 +4,8 @@ import collections
 import csv
 import dataclasses
 import io
+import itertools
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -28,10 +30,10 @@ def read_manifest(source: Source) -> list[Utterance]:
     """The rows under the header, or without one rows of a file and its text."""
     text, path = source.text(source.path), source.path
     lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
-    top = [Line(path, number, own) for number, own in enumerate(lines, 1)]
+    top = (Line(path, number, own) for number, own in enumerate(lines, 1))
     headers = (
         (line, separator, places)
-        for line in top
+        for line in itertools.takewhile(lambda line: not _is_row(source, line.text), top)
         for separator in "\t;,|"
         if (places := _places(line.text.split(separator)))
     )
@@ -39,12 +41,17 @@ def read_manifest(source: Source) -> list[Utterance]:
     width = 2 if header is None else len(header.text.split(separator))
     found: list[tuple[Utterance, str]] = []
     for line, cells in _rows(path, text, separator, 0 if header is None else header.number):
-        if header is None and not found:
-            _require_audio(source, line, cells)
+        if header is None and not found and not _is_row(source, cells[0]):
+            raise line.fault(
+                "it is neither a header with the columns 'audio' and 'text', nor an audio file and "
+                "its text with a tab between them"
+            )
         if any(cells[width:]):
             raise line.fault(f"it has {len(cells)} cells, but the table has {width} columns")
         row = {key: cells[place] for key, place in places.items() if place < len(cells)}
-        if _places(cells) != places:  # Files that were joined repeat their header.
+        if (
+            header is None or _places(cells) != places
+        ):  # Files that were joined repeat their header.
             found.append(_utterance(source, line, row))
     counts = collections.Counter(own.name for own, _ in found)
     return [
@@ -112,12 +119,11 @@ def _unquoted(cell: str) -> str:
     return match[1].replace('""', '"') if match else cell
 
 
-def _require_audio(source: Source, line: Line, cells: list[str]) -> None:
-    if not (cells[0].lower().endswith(AUDIO_SUFFIXES) or source.find(cells[0]).is_file()):
-        raise line.fault(
-            "it is neither a header with the columns 'audio' and 'text', nor an audio file and its "
-            "text with a tab between them"
-        )
+def _is_row(source: Source, text: str) -> bool:
+    """Whether a line begins with an audio file, and so is no header whatever its words."""
+    entry = _unquoted(text.split("\t")[0]).strip()
+    has_suffix = entry.lower().endswith(AUDIO_SUFFIXES)
+    return has_suffix or os.path.isfile(source.find(entry))
 
 
 def _utterance(source: Source, line: Line, row: dict[str, str]) -> tuple[Utterance, str]:

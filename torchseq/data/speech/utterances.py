@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torchseq.data.text import File, Line, lines_of, read_text
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".sph")
+AUDIO_SUFFIXES = (".wav", ".flac", ".sph", ".mp3", ".ogg", ".opus")
 
 
 @dataclasses.dataclass(frozen=True)

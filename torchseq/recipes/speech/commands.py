@@ -3,9 +3,11 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import re
 import sys
 import tempfile
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +15,6 @@ from typing import Any
 
 import torch
 from rapidfuzz.distance import Levenshtein
-from torch import Tensor
 
 from torchseq._core.files import replacing
 from torchseq.data.audio import require
@@ -25,7 +26,7 @@ from torchseq.data.speech import (
     write_ctm,
     write_textgrid,
 )
-from torchseq.data.speech.corpora import mark_repeats, read_texts
+from torchseq.data.speech.corpora import mark_repeats, printable, read_texts
 from torchseq.data.speech.timings import one_field
 from torchseq.data.speech.utterances import Source
 from torchseq.graphs import Alignment, Lexicon
@@ -34,9 +35,8 @@ from torchseq.inference.graph import check_beam
 from torchseq.layers import PhoneHMM
 from torchseq.recipes.speech.corpus import load
 from torchseq.recipes.speech.models import load_model
+from torchseq.recipes.speech.search import best_alignment, doubtful_stretch
 
-_EXACT_CELLS = 2**26
-_WIDENINGS = (1, 4, 16)
 _NOT_IN_A_NAME = re.compile(r'[\x00-\x1f<>:"|?*]|^\.+$')
 
 
@@ -53,7 +53,13 @@ def align(options: Namespace) -> bool:
         if (other := taken.setdefault(fold(str(path)), own.name)) != own.name:
             raise ValueError(f"its TextGrid would replace that of {other}.")
         features, duration = load(own, model)
-        found = _search(model, features, own.text, options.beam)
+        found = best_alignment(model, features, own.text, options.beam)
+        if stretch := doubtful_stretch(found):
+            warnings.warn(
+                f"the transcript of {own.name} fits badly from {stretch[0]:.0f} s to "
+                f"{stretch[1]:.0f} s. Check it there, or give a wider --beam.",
+                stacklevel=1,
+            )
         write_textgrid(path, found, duration=duration)
         done[own.name] = found
 
@@ -79,7 +85,7 @@ def transcribe(options: Namespace) -> bool:
     with _output(options.output) as write:
 
         def work(own: Utterance) -> None:
-            heard[own] = _search(model, load(own)[0], None, options.beam).text
+            heard[own] = best_alignment(model, load(own)[0], None, options.beam).text
             write(f"{one_field(own.name)} {heard[own]}".rstrip())
 
         failures = _each(utterances, work)
@@ -100,7 +106,7 @@ def _prepare(options: Namespace) -> tuple[PhoneHMM, list[Utterance]]:
         model.lexicon = _extended(model, read_lexicon(options.lexicon, encoding=options.encoding))
     reading = options.audio_root, options.encoding, model.lexicon._knows
     named: Any = dict(zip(Source._fields[1:], reading, strict=True))
-    utterances = mark_repeats([u for path in options.inputs for u in read_corpus(path, **named)])
+    utterances = _joined([read_corpus(path, **named) for path in options.inputs])
     if options.text is None:
         return model, utterances
     source = Source(Path(options.text), *reading)
@@ -111,7 +117,25 @@ def _prepare(options: Namespace) -> tuple[PhoneHMM, list[Utterance]]:
             f"{options.text} names none of the recordings. Each line must be a name, such as "
             f"{one_field(utterances[0].name)}, and then its words."
         )
+    names = {name for own in utterances for name in (own.name, one_field(own.name))}
+    if extra := [name for name in texts if name not in names]:
+        warnings.warn(f"{options.text} has lines for no recording: {_some(extra)}.", stacklevel=1)
     return model, [dataclasses.replace(u, text=t) for u, t in zip(utterances, found, strict=True)]
+
+
+def _joined(corpora: list[list[Utterance]]) -> list[Utterance]:
+    """Where several corpora have a name, it gives way to the audio's path."""
+    counts = collections.Counter(name for some in corpora for name in {own.name for own in some})
+    found = []
+    for own in itertools.chain(*corpora):
+        if counts[own.name] > 1 and not own.fault:
+            own = dataclasses.replace(own, name=printable(own.audio.with_suffix("")).as_posix())
+        found.append(own)
+    return mark_repeats(found)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
 
 
 def _device(name: str) -> torch.device:
@@ -123,13 +147,20 @@ def _device(name: str) -> torch.device:
 
 def _extended(model: PhoneHMM, more: Lexicon) -> Lexicon:
     """The model's lexicon, in which the words of ``more`` are added or replaced."""
-    entries = {word: ways for word, ways in model.lexicon.items() if more.find(word) is None}
+    entries: dict[str, Any] = dict(model.lexicon.items())
+    phones, lacking, unsaid = {}, list[str](), list[str]()
+    for phone in more.phones:
+        with contextlib.suppress(ValueError):
+            phones[phone] = model.models.phones[model.models._place(phone)]
     for word, ways in more.items():
-        try:
-            spelt = [[model.models.phones[model.models._place(p)] for p in way] for way in ways]
-        except ValueError as error:
-            raise ValueError(f"The word {word!r} of --lexicon cannot be used. {error}") from None
-        entries[model.lexicon.find(word) or word] = spelt  # type: ignore[assignment]
+        if known := [[phones[own] for own in way] for way in ways if phones.keys() >= set(way)]:
+            entries[model.lexicon.find(word) or word] = known
+        else:
+            unsaid.append(word)
+            lacking += [own for own in ways[0] if own not in phones and own not in lacking]
+    if unsaid:
+        message = f"the model lacks the phones {_some(lacking)}, and so the words {_some(unsaid)}."
+        warnings.warn(message, stacklevel=1)
     return Lexicon(entries, model.lexicon.silence)
 
 
@@ -145,21 +176,6 @@ def _each(utterances: list[Utterance], work: Callable[[Utterance], None]) -> int
             print(f"torchseq: skipped {own.name}: {error}", file=sys.stderr)
             failures += 1
     return failures
-
-
-@torch.no_grad()
-def _search(model: PhoneHMM, features: Tensor, text: str | None, beam: float | None) -> Alignment:
-    """The best path. A beam that leaves none is widened."""
-    context = model._read(features[None].to(model._device()), None, None)
-    graph, scores = model._graph(None if text is None else [text], 1), model._scores(context)
-    if beam is None and (text is None or graph.num_states * len(features) > _EXACT_CELLS):
-        beam = model.beam
-    for width in [None] if beam is None else [beam * factor for factor in _WIDENINGS]:
-        if found := model._over(graph, scores, context.lengths, width).alignments()[0]:
-            return found
-    if beam is None or (text is None and len(features) < 100):
-        raise ValueError("it is too short for any path.")
-    raise ValueError(f"no path fits within a beam of {width:g}. Is the transcript the right one?")
 
 
 def _require_writable(folder: Path) -> None:

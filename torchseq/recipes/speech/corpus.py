@@ -12,7 +12,6 @@ from torchseq._core.errors import TrainingWarning
 from torchseq.data import Sequences
 from torchseq.data.audio import FRAME_SECONDS, log_mel, read_audio
 from torchseq.data.speech import Utterance, read_corpus
-from torchseq.data.speech.corpora import mark_repeats
 from torchseq.graphs.transcripts import fewest_frames
 from torchseq.layers import PhoneHMM
 from torchseq.recipes.splits import SplitData
@@ -100,7 +99,7 @@ class SpeechData(SplitData):
         if (path := self._lists[source]) is None:
             raise ValueError(f"There is no {source} set. Pass --data.{source} with its list.")
         knows = model.lexicon._knows if (model := self._model()) else None
-        found = mark_repeats(read_corpus(path, knows=knows, **self._reading))
+        found = read_corpus(path, knows=knows, **self._reading)
         if source != "train":
             return found
         speakers = sorted({own.speaker or own.name for own in found}, key=_shuffled)

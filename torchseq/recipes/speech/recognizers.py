@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -11,9 +12,11 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
 from torchseq._core.checks import check_choice, check_count
+from torchseq._core.errors import TrainingWarning
 from torchseq.data import Batch
 from torchseq.data.speech import read_arpa, read_lexicon
 from torchseq.graphs import LanguageModel
+from torchseq.graphs.loops import MOST_PRONUNCIATIONS
 from torchseq.graphs.transcripts import fewest_frames, read_transcripts
 from torchseq.layers import PhoneHMM
 from torchseq.recipes.speech import models, network
@@ -37,6 +40,8 @@ class _Recognizer(Training):
         if language_model is not None:
             knows = self.model.lexicon._knows
             self.model.language_model = read_arpa(language_model, encoding=encoding, knows=knows)
+            if not any(word in self.model.lexicon for word in self.model._language().unigrams):
+                raise ValueError(f"{language_model} has no word of the lexicon.")
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
@@ -46,6 +51,13 @@ class _Recognizer(Training):
             unseen = lexicon if len(lexicon) <= _SMALL_LEXICON else ()
             words = read_transcripts(texts, lexicon)
             self.model.language_model = LanguageModel.estimate(words, vocabulary=unseen)
+        if not self.model._has_loop():
+            warnings.warn(
+                f"The language model has over {MOST_PRONUNCIATIONS:,} pronunciations. The model "
+                "can align, but needs a smaller one to transcribe, so no word errors are logged.",
+                TrainingWarning,
+                stacklevel=1,
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -66,6 +66,13 @@ def test_any_rate_depth_and_channels(name, rate, depth, channels, tolerance, tmp
     np.testing.assert_allclose(part[200:-200], tones(16000)[3400:9400], atol=tolerance)
 
 
+def test_a_flac_stream_whose_header_has_no_length(tmp_path):
+    soundfile.write(path := tmp_path / "a.flac", tones(8000), 8000)
+    expected, data = read_audio(path, 16000), path.read_bytes()
+    path.write_bytes(data[:22] + bytes(4) + data[26:])
+    torch.testing.assert_close(read_audio(path, 16000), expected)
+
+
 def test_bad_samples_and_limits(tmp_path):
     soundfile.write(path := tmp_path / "a.wav", [0.0, np.nan], 8000, "FLOAT")
     with pytest.raises(ValueError, match="not finite"):
@@ -73,7 +80,7 @@ def test_bad_samples_and_limits(tmp_path):
     with pytest.raises(ValueError, match="no part from 2 s"):
         read_audio(path, start=2)
     soundfile.write(path, np.zeros(40000), 1)
-    with pytest.raises(ValueError, match=r"11\.1 hours"):
+    with pytest.raises(ValueError, match="over 10 hours"):
         read_audio(path, 16000)
 
 

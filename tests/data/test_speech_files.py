@@ -1,6 +1,7 @@
 """Corpora, lexicons, ARPA files, TextGrids and CTM."""
 
 import math
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,6 +65,32 @@ def test_files_of_one_name_keep_their_folders_and_parts_their_start(write):
     text = "audio\tstart\tend\nx/a.wav\t\t\ny/a.wav\t0,5\t2\ny/a.wav\t2\t\n"
     found = [(u.name, u.start, u.end) for u in read_corpus(write("l.tsv", text))]
     assert found == [("x/a", 0, None), ("y/a-0,5", 0.5, 2), ("y/a-2", 2, None)]
+
+
+def test_no_transcript_is_taken_for_a_header(write):
+    texts = ["yes, file, no", "Audio", "file"]
+    path = write("l.tsv", "".join(f"{n}.wav\t{text}\n" for n, text in enumerate(texts)))
+    assert [own.text for own in read_corpus(path)] == texts
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_file_name_that_is_not_utf_8(write):
+    assert read_corpus(write("caf\udce9.wav"))[0].name == "caf%E9"
+
+
+def test_whole_numbers_are_phones_unless_every_line_has_one(write):
+    assert read_lexicon(write("a.dic", "a 1 AH #x\nb 1 0.5 1 B\nc 0.2 B")).phones == (
+        "SIL",
+        "AH",
+        "B",
+    )
+    assert read_lexicon(write("a.dic", "eux 2\nil i l\ny 1 l")).phones == (
+        "SIL",
+        "1",
+        "2",
+        "i",
+        "l",
+    )
 
 
 def test_a_folder_of_audio(write):

@@ -115,6 +115,7 @@ def test_words_are_found_in_any_case_and_among_punctuation():
     lexicon = Lexicon({"STRASSE": "A", "café": "B", "it's": "A B", "'em": "B", "etc.": "A"})
     text = "<s> \"Straße, CAFE\u0301 — it’s(2) 'em! Etc., <SIL>"
     assert lexicon.words_of(text) == ["STRASSE", "café", "it's", "'em", "etc."]
+    assert lexicon.words_of("café—Straße...café") == ["café", "STRASSE", "café"]
     assert Lexicon.of_phones(["s", "S"]).words_of("S s") == ["S", "s"]
 
 

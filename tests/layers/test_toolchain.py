@@ -120,6 +120,14 @@ def test_an_exported_layer_takes_other_sizes(name, float64):
     assert_close(loaded(*given[0], **given[1]), model(*given[0], **given[1]))
 
 
+def test_an_exported_hsmm_takes_rows_shorter_than_its_longest_stay(backend, float64):
+    model = torchseq.HSMM(3, nn.Linear(2, 3), torch.full((3, 5), 0.2), backend=backend)
+    program, x = exported(model, (torch.randn(4, 11, 2),), {}).module(), torch.randn(3, 2, 2)
+    found, expected = (own(x.requires_grad_()) for own in (program, model))
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(own.sum(), x) for own in (found, expected)))
+
+
 @pytest.mark.parametrize("name", some(CORE, ["hmm"]))
 def test_exported_verbs(name, float64):
     verbs, given = Verbs(zoo.MODELS[name]()), batch(name, 6, 17)[0]

@@ -13,9 +13,17 @@ from torch.testing import assert_close
 
 from tests.conftest import ROOT
 from tests.recipes.tones import speak, write_corpus
-from torchseq import TrainingWarning
+from torchseq import PhoneHMM, TrainingWarning
 from torchseq.cli import main
-from torchseq.recipes.speech import AcousticNet, SpeechData, load_model, network, search
+from torchseq.graphs import Lexicon, PhoneModels
+from torchseq.recipes.speech import (
+    AcousticNet,
+    MixtureRecognizer,
+    SpeechData,
+    load_model,
+    network,
+    search,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*smaller than the logging interval")
 SAID = ["ME", "café", 'hi"ho', "ME"]
@@ -84,6 +92,41 @@ def test_a_long_recording_gets_a_beam_that_widens_until_it_fits(trained, monkeyp
     main(["align", trained, "a.wav"])
     assert words_in("alignments/a.TextGrid")[:38] == words_in("exact/a.TextGrid")[:38]
     assert failing("align", trained, "a.wav", "--beam", "0") == 1
+
+
+def test_a_beam_gets_past_speech_that_the_transcript_lacks():
+    lexicon = Lexicon.of_phones("abcdefgh")
+    model = PhoneHMM(lexicon, PhoneModels(lexicon.phones, 1))
+    said = torch.randint(8, (120,)).unique_consecutive()
+    scores = 6 * torch.eye(9)[said.repeat_interleave(8) + 1]
+    text = " ".join("abcdefgh"[place] for place in said[20:])
+    [plain] = model.align(scores[None], labels=[text], beam=60)
+    found, truth = search.best_alignment(model, scores, text, 60), range(168, len(scores), 8)
+    assert plain.words[10].start < 160
+    assert [word.start for word in found.words[10:]] == list(truth[9:])
+
+
+def test_a_transcript_that_fits_badly_gets_a_warning(trained, capsys, monkeypatch):
+    monkeypatch.setattr(search, "_DOUBTFUL", 0.7)  # With three phones, chance is a third.
+    speak(Path("a.wav"), ["ME"] * 22)
+    for word, warned in (("ME ", False), ("café ", True)):
+        Path("a.txt").write_text(word * 22, encoding="utf-8")
+        main(["align", trained, "a.wav"])
+        assert ("transcript of a fits badly from 0 s" in capsys.readouterr().err) == warned
+
+
+def test_recordings_of_one_name_in_two_inputs_are_both_done(trained, capsys):
+    speak(Path("x/a.wav"), ["ME"])
+    speak(Path("y/a.wav"), ["café"])
+    main(["transcribe", trained, "x", "y"])
+    assert capsys.readouterr().out == "x/a ME\ny/a café\n"
+
+
+def test_a_language_model_of_other_words_is_refused_before_training(tmp_path):
+    write_corpus(tmp_path, 1)
+    Path("a.lm").write_text("\\data\\\nngram 1=2\n\\1-grams:\n-1 you\n-1 </s>\n\\end\\")
+    with pytest.raises(ValueError, match=r"a\.lm has no word of the lexicon"):
+        MixtureRecognizer("lexicon.txt", "a.lm")
 
 
 def test_each_fault_is_named_and_the_rest_get_done(trained, capsys):

@@ -188,3 +188,27 @@ def test_half_a_checkpoint_is_never_taken_for_the_newest(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No more"):
         fitter.save_checkpoint(tmp_path / "half.ckpt")
     assert newest_checkpoint(tmp_path).name == "whole.ckpt"
+
+
+def test_gradients_that_await_their_step_are_saved(tmp_path):
+    data, settings = labelled()[0], {"accumulate_grad_batches": 2, "val_check_interval": 1}
+    saving = {"dirpath": tmp_path, "save_on_train_epoch_end": False, "filename": "{epoch}"}
+    expected = run("SGD", 1, data, True, saving, **settings)
+    found = run("SGD", 2, data, True, resume=tmp_path / "epoch=1.ckpt", **settings)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["EM", "EM with a network"])
+@pytest.mark.parametrize("batch", [1, 2])
+def test_an_interrupted_batch_is_taken_again_and_counts_once(name, batch, tmp_path, monkeypatch):
+    def interrupt(module, loss):
+        if module.global_step == 3 + batch:
+            raise RuntimeError("interrupted")
+
+    data, saving = labelled()[0], {"dirpath": tmp_path, "save_on_exception": True}
+    with monkeypatch.context() as patch:
+        patch.setattr(EM, "on_before_backward", interrupt)
+        with pytest.raises(RuntimeError, match="interrupted"):
+            run(name, 1, data, False, saving)
+    found = run(name, 2, data, False, resume=newest_checkpoint(tmp_path))
+    torch.testing.assert_close(found, run(name, 1, data, False), rtol=0, atol=0)

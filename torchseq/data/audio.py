@@ -24,6 +24,7 @@ _PRE_EMPHASIS = 0.97
 _DYNAMIC_RANGE = 1e-10
 _BLOCK_VALUES, _BLOCK_FRAMES = 1 << 20, 1 << 12
 _MEAN_REACH = 500
+_UNKNOWN_LENGTH = 2**62
 
 
 def require(module: str) -> Any:
@@ -71,22 +72,24 @@ def _read_mono(path: object, sound: Any, rate: int, start: float, end: float | N
             f"{path} lasts {sound.frames / own:g} s, and has no part from {start:g} s to "
             f"{'its end' if end is None else f'{end:g} s'}."
         )
-    if count > MOST_HOURS * 3600 * own:
-        raise ValueError(
-            f"{path} lasts {count / own / 3600:.3g} hours by its header, and the limit is "
-            f"{MOST_HOURS}."
-        )
+    most, is_streamed = MOST_HOURS * 3600 * own, sound.frames > _UNKNOWN_LENGTH
+    too_long = ValueError(f"{path} lasts over {MOST_HOURS} hours, which is the limit.")
+    if count > most and not is_streamed:
+        raise too_long
     if first:
         sound.seek(first)
+    if is_streamed:  # soundfile would seek after each read, which then fails at the end.
+        sound.seekable = lambda: False
     stream = None if own == rate else require("soxr").ResampleStream(own, rate, 1)
-    samples, done = np.empty(math.ceil(count * rate / own) + 1, np.float32), 0
     size = max(min(_BLOCK_VALUES // sound.channels, _BLOCK_VALUES * own // rate), 1)
-    while count:
-        block = sound.read(min(size, count), "float32", always_2d=True).mean(1)
-        count = count - len(block) if len(block) else 0
-        block = stream.resample_chunk(block, last=not count) if stream else block
-        samples[done : done + len(block)], done = block, done + len(block)
-    return samples[:done]
+    blocks, done = [np.empty(0, np.float32)], 0
+    while done < count:
+        block = sound.read(min(size, count - done), "float32", always_2d=True).mean(1)
+        done, count = done + len(block), count if len(block) else done
+        if done > most:
+            raise too_long
+        blocks.append(stream.resample_chunk(block, last=done == count) if stream else block)
+    return np.concatenate(blocks)
 
 
 def log_mel(samples: Tensor, rate: int, bands: int = 40) -> Tensor:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -70,6 +71,8 @@ def explain_nan(totals: Tensor, chain: Chain, stays: Stays) -> None:
 
 
 def _at_most(table: Tensor, longest: int) -> Tensor:
+    if torch.compiler.is_compiling():  # Cutting only saves work, and would tie the graph to T.
+        return table
     return table[:, :, :longest] if table.shape[2] > longest else table
 
 

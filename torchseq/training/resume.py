@@ -1,6 +1,7 @@
 """Make a resumed run see the batches and random numbers that an unbroken one would."""
 
 import contextlib
+import dataclasses
 import os
 import random
 from collections.abc import Iterator
@@ -43,6 +44,8 @@ class ExactResume(Callback):
         self._before_validation: RandomState | None = None
         self._done = 0
         self._loader_is_fresh = False
+        self._between_batches: RandomState | None = None
+        self._before_step: tuple[int, Any] | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
@@ -54,6 +57,9 @@ class ExactResume(Callback):
         self._done = saved["done"] if saved else 0
         if saved:
             _restore(trainer, saved["epoch_start" if self._done else "now"])
+        for name, gradient in saved.get("gradients", {}).items():
+            parameter = pl_module.get_parameter(name)
+            parameter.grad = gradient.to(parameter)
         if saved and not self._done:
             _close_epoch(trainer)
         self._at_epoch_start = _capture(trainer)
@@ -93,13 +99,23 @@ class ExactResume(Callback):
         elif not self._loader_is_fresh:
             self._at_epoch_start = _capture(trainer)
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        self._before_step = trainer.global_step, dataclasses.replace(pl_module._totals)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        # A checkpoint may be written next, from which the unfinished batch is taken again.
+        if self._before_step and self._before_step[0] == trainer.global_step:
+            pl_module._totals = self._before_step[1]
+            if state := self._between_batches if self._done else self._at_epoch_start:
+                _restore(trainer, state)
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
         self._done, self._loader_is_fresh = 0 if last else batch_idx + 1, False
-        self._saved = None
-        self._before_validation = _capture(trainer) if trainer.enable_validation else None
+        self._saved = self._before_step = None
+        self._before_validation = self._between_batches = _capture(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A resumed run may skip or repeat a validation, so training must not depend on it.
@@ -120,6 +136,9 @@ class ExactResume(Callback):
             return self._saved or {}
         now = _capture(self._trainer)
         own = {"done": self._done, "now": now, "epoch_start": self._done and self._at_epoch_start}
+        if self._done % self._trainer.accumulate_grad_batches:
+            named = self._trainer.lightning_module.named_parameters()
+            own["gradients"] = {name: p.grad.cpu() for name, p in named if p.grad is not None}
         team: Any = self._trainer.lightning_module._team
         first, *others = team.gather(own)
         return first | ({"other_ranks": others} if others else {})

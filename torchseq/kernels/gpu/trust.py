@@ -79,6 +79,8 @@ def _compare(
     expected = trial(importlib.import_module(f"{package}.reference"), width, dtype, device)
     try:
         found = trial(importlib.import_module(f"{package}.{driver}"), width, dtype, device)
+    except torch.OutOfMemoryError:  # That says nothing about the kernels.
+        raise
     except Exception as error:  # A compiler or a driver may raise anything.
         cause = (str(error).strip().splitlines() or [""])[-1]
         return f"did not build or run ({type(error).__name__}: {cause})."

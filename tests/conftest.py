@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -23,6 +24,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--long", action="store_true", help="also do the long runs, and every combination"
     )
+
+
+def pytest_collection_finish():
+    """Spare the collector millions of imported objects, which it would visit while compiling."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_runtest_setup(item):

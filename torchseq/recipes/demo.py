@@ -19,7 +19,7 @@ from torchseq import plot
 from torchseq._core.files import replacing
 from torchseq._core.padding import live_frames
 from torchseq.data import Batch, collate
-from torchseq.layers import HMM, PhoneHMM
+from torchseq.layers.scored import ScoredLayer
 from torchseq.recipes import digit_strings
 from torchseq.recipes.digit_strings import STATES_PER_DIGIT, best_path, digit_states, read_digits
 from torchseq.training import EM, SGD
@@ -105,7 +105,7 @@ def _argmax(emission: Any, batch: Batch) -> Tensor:
 
 
 @torch.no_grad()
-def _picture(model: HMM | PhoneHMM, batch: Batch) -> Figure:
+def _picture(model: ScoredLayer, batch: Batch) -> Figure:
     posterior = model.posterior(batch.observations)
     path = digit_states(posterior, posterior.viterbi().states)[0]
     samples = digit_states(posterior, posterior.ffbs(_SAMPLES))[:, 0]

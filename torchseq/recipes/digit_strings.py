@@ -19,6 +19,7 @@ from torchseq.data.batches import is_text
 from torchseq.graphs import Lexicon, PhoneModels
 from torchseq.inference import GraphPosterior
 from torchseq.layers import HMM, Layer, PhoneHMM
+from torchseq.layers.scored import ScoredLayer
 from torchseq.recipes.networks import ConvNet
 from torchseq.recipes.splits import SplitData
 from torchseq.training.base import Training
@@ -86,7 +87,7 @@ def _text_of(digits: Tensor) -> str:
     return " ".join(map(str, digits.tolist()))
 
 
-def _digit_loop(emission: torch.nn.Module, strings_only: bool) -> Layer:
+def _digit_loop(emission: torch.nn.Module, strings_only: bool) -> ScoredLayer:
     """Any digit may follow any other."""
     if strings_only:
         lexicon = Lexicon.of_phones("0123456789", silence=None)
@@ -98,13 +99,13 @@ def _digit_loop(emission: torch.nn.Module, strings_only: bool) -> Layer:
     return HMM(NUM_STATES, emission, initial=first / 10, topology=arcs, final=last)
 
 
-def gaussian_hmm(variance_floor: float = 0.2, strings_only: bool = False) -> Layer:
+def gaussian_hmm(variance_floor: float = 0.2, strings_only: bool = False) -> ScoredLayer:
     """Return the digit loop with a full Gaussian over each state's column of pixels."""
     emission = emissions.Gaussian(NUM_STATES, SIDE, "full", variance_floor=variance_floor)
     return _digit_loop(emission, strings_only)
 
 
-def hybrid_hmm(channels: int = 96, dropout: float = 0.2, strings_only: bool = False) -> Layer:
+def hybrid_hmm(channels: int = 96, dropout: float = 0.2, strings_only: bool = False) -> ScoredLayer:
     """Return the digit loop with a convolutional network that sees seven columns."""
     network = ConvNet(SIDE, NUM_STATES, channels, dropout=dropout)
     return _digit_loop(emissions.Hybrid(NUM_STATES, network), strings_only)

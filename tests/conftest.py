@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from pathlib import Path
@@ -6,7 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from tests import backends  # noqa: F401 (It chooses Triton's mode, before Triton is imported.)
+from tests import backends  # It chooses Triton's mode, before Triton is imported.
 
 settings.register_profile(
     "seeded",
@@ -24,6 +25,17 @@ def pytest_addoption(parser):
     parser.addoption(
         "--long", action="store_true", help="also do the long runs, and every combination"
     )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--long"):
+        return
+    groups = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("combinations"):
+            groups[item.parent, item.originalname, item.callspec.params.get("backend")].append(item)
+    dropped = {item for own in groups.values() for item in set(own) - set(backends.covering(own))}
+    items[:] = [item for item in items if item not in dropped]
 
 
 def pytest_collection_finish():

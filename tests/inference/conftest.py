@@ -17,7 +17,9 @@ def backend(request, monkeypatch):
         if backends.INTERPRETED and request.node.get_closest_marker("large"):
             pytest.skip("too large for Triton's interpreter: it runs on CUDA")
         backends.use_triton(monkeypatch)
-        backends.share_examples(monkeypatch, 0.05 if brief and backends.INTERPRETED else 1.0)
+        backends.share_examples(monkeypatch, 0.025 if brief and backends.INTERPRETED else 1.0)
+    if request.param == "torch":
+        backends.share_examples(monkeypatch, 0.5 if brief else 1.0)
     return request.param
 
 

@@ -354,6 +354,7 @@ class DiscreteContract:
     @queries
     @pytest.mark.parametrize("forbidden", [0, 0.2])
     @pytest.mark.lengthy(cases=2)
+    @pytest.mark.combinations
     def test_gradcheck(self, variant, backend, query, forbidden):
         require_derivatives(
             lambda b: self.differentiable(variant, b, query, forbidden), backend, 1e-7

@@ -85,24 +85,28 @@ def test_positive_scores(backend):
 
 
 @pytest.mark.parametrize(
-    ("backend", "rows"),
-    [("numba", 0), ("numba", 1), ("torch", slice(None))],
-    ids=["numba-ergodic", "numba-left to right", "torch-both"],
+    ("backend", "rows", "frames"),
+    [
+        pytest.param("numba", 0, 100_000, id="numba-ergodic"),
+        pytest.param("numba", 1, 100_000, id="numba-left to right"),
+        pytest.param("torch", slice(None), 100_000, id="torch-both", marks=pytest.mark.long),
+        pytest.param("torch", slice(None), 10_000, id="torch-shorter"),
+    ],
 )
 @pytest.mark.large
-def test_long_float32_sequences_match_float64(backend, rows):
+def test_long_float32_sequences_match_float64(backend, rows, frames):
     """On torch a second row costs next to nothing, so both chains share one batch."""
-    initial, transition, emission = random_scores(2, 100_000, 3)
+    initial, transition, emission = random_scores(2, frames, 3)
     initial = torch.stack([initial, log([1.0, 0, 0])])
     transition = torch.stack([transition, log([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])])
-    scores = (initial[rows], transition[rows], emission[rows].view(-1, 100_000, 3) - 50)
+    scores = (initial[rows], transition[rows], emission[rows].view(-1, frames, 3) - 50)
     exact = HMMPosterior(*(part.double() for part in scores), backend="numba")
     counts = exact.expected_counts()
     posterior = HMMPosterior(*scores, backend=backend)
     found = posterior.expected_counts()
     assert_close(found.log_likelihood, counts.log_likelihood.float(), rtol=2e-7, atol=0)
     assert_close(found.states, counts.states.float(), rtol=0, atol=2e-6)
-    assert_close(found.states.sum(-1), torch.ones(len(scores[2]), 100_000), rtol=0, atol=1e-6)
+    assert_close(found.states.sum(-1), torch.ones(len(scores[2]), frames), rtol=0, atol=1e-6)
     assert_close(found.transitions, counts.transitions.float(), rtol=2e-6, atol=1e-6)
     if backend == "numba":
         assert_close(posterior.viterbi().score, exact.viterbi().score.float(), rtol=2e-7, atol=0)

@@ -161,6 +161,7 @@ class SemiMarkovContract(DiscreteContract):
         ],
     )
     @pytest.mark.lengthy(cases=1)
+    @pytest.mark.combinations
     def test_gradcheck_of_segment_queries(self, variant, backend, query):
         require_derivatives(lambda b: self.differentiable(variant, b, query, 0.1), backend, 1e-7)
 

@@ -59,6 +59,7 @@ def test_a_badly_scaled_model_in_float32(backend):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e9])
+@pytest.mark.lengthy(cases=1)
 def test_results_rescale(backend, scale):
     arguments = problem(2, 6, 3, 2, gaps=0.2)
     arguments["transition_cov"] = covariances(3, rank=2)
@@ -132,6 +133,7 @@ def test_more_exact_readings_than_states(backend):
 
 
 @pytest.mark.parametrize(("n", "m", "rank"), [(2, 2, 1), (3, 3, 2), (3, 1, 0), (3, 2, 0)])
+@pytest.mark.lengthy(cases=1)
 def test_exact_readings_that_use_up_all_doubt(backend, n, m, rank):
     for _ in range(10):
         arguments = problem(1, 5, n, m) | {"emission_cov": torch.zeros(m, m)}
@@ -177,6 +179,7 @@ def test_the_chain_advances_through_gaps(backend):
 
 @pytest.mark.parametrize("bad", [NAN, math.inf])
 @pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.lengthy(cases=1)
 def test_a_bad_live_value_is_named(backend, bad, diagonal):
     for name in problem(2, 4, 2, 2, "steps", diagonal):
         arguments = problem(2, 4, 2, 2, "steps", diagonal)

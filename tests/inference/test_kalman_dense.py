@@ -135,7 +135,7 @@ def test_densities(backend, data):
 
 @pytest.mark.parametrize("sharing", ["shared", "steps"])
 @pytest.mark.parametrize("noise", ["full", "diagonal", "singular"])
-@pytest.mark.lengthy(cases=1)
+@pytest.mark.lengthy
 def test_sample_moments(backend, sharing, noise):
     arguments, count = problem(2, 4, 2, 3, sharing, noise == "diagonal", gaps=0.3), 40_000
     if noise == "singular":
@@ -192,6 +192,7 @@ def differentiable(backend, query, sharing="shared", diagonal=False):
 @queries
 @pytest.mark.parametrize(("sharing", "diagonal"), [("shared", True), ("steps", False)])
 @pytest.mark.lengthy(cases=1)
+@pytest.mark.combinations
 def test_gradcheck(backend, query, sharing, diagonal):
     require_derivatives(lambda b: differentiable(b, query, sharing, diagonal), backend, 1e-6)
 

@@ -92,6 +92,7 @@ def test_awkward_sizes(kind, states, dtype):
 @pytest.mark.parametrize("kind", ["shared", "per sequence", "mixed", "banded", "scattered"])
 @pytest.mark.parametrize("states", [2, 4, 7])
 @pytest.mark.parametrize(("batch", "frames"), [(1, 513), (3, 300)])
+@pytest.mark.combinations
 def test_few_long_rows(kind, states, batch, frames):
     compare(kind, batch, frames, states, torch.float32)
 

@@ -24,7 +24,7 @@ def results(arguments, lengths, backend):
     return found, gradients, samples, torch.autograd.grad(samples.sum(), list(leaves.values()))
 
 
-@pytest.mark.parametrize("n", [3, 7, 19])
+@pytest.mark.parametrize("n", [3, pytest.param(7, marks=pytest.mark.long), 19])
 def test_every_width(n):
     # One test for each, so that one worker compiles it.
     lengths = torch.tensor([12, 0, 7, 1, 12])

@@ -43,7 +43,8 @@ def batch(name, rows, frames):
 
 def with_gradient(function, model, given, options):
     found = function(*given, **options)
-    return found, torch.autograd.grad(found.sum(), [*model.parameters()], materialize_grads=True)
+    learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    return found, torch.autograd.grad(found.sum(), learned, materialize_grads=True)
 
 
 class Verbs(nn.Module):

@@ -1,5 +1,4 @@
 import collections
-import gc
 import os
 from pathlib import Path
 
@@ -28,20 +27,24 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--long"):
-        return
-    groups = collections.defaultdict(list)
+    """HSMMs and graphs have no scan. Without ``--long``, some tests get fewer cases."""
+    thinned = ["scan", *["triton"] * backends.INTERPRETED]
+    groups, dropped = collections.defaultdict(list), set()
     for item in items:
-        if item.get_closest_marker("combinations"):
-            groups[item.parent, item.originalname, item.callspec.params.get("backend")].append(item)
-    dropped = {item for own in groups.values() for item in set(own) - set(backends.covering(own))}
+        name = getattr(item, "callspec", None) and item.callspec.params.get("backend")
+        if name == "scan" and any(family in item.path.name for family in ("hsmm", "graph")):
+            dropped.add(item)
+        elif name in thinned and item.path.parent.name == "inference":
+            groups[item.path, item.originalname, name].append(item)
+        elif item.get_closest_marker("combinations"):
+            groups[item.parent, item.originalname, name].append(item)
+    if not config.getoption("--long"):
+        for (_, _, name), group in groups.items():
+            interpreted = name == "triton" and backends.INTERPRETED
+            lengthy = interpreted and group[0].get_closest_marker("lengthy")
+            most = lengthy.kwargs.get("cases", 0) if lengthy else None
+            dropped |= set(group) - set(backends.covering(group)[:most])
     items[:] = [item for item in items if item not in dropped]
-
-
-def pytest_collection_finish():
-    """Spare the collector millions of imported objects, which it would visit while compiling."""
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_runtest_setup(item):

@@ -1,5 +1,3 @@
-import collections
-
 import pytest
 
 from tests import backends
@@ -21,21 +19,3 @@ def backend(request, monkeypatch):
     if request.param == "torch":
         backends.share_examples(monkeypatch, 0.5 if brief else 1.0)
     return request.param
-
-
-def pytest_collection_modifyitems(config, items):
-    """HSMMs and graphs have no scan. Without ``--long``, the further backends get fewer cases."""
-    thinned = ["scan", *["triton"] * backends.INTERPRETED]
-    groups, dropped = collections.defaultdict(list), set()
-    for item in items:
-        name = getattr(item, "callspec", None) and item.callspec.params.get("backend")
-        if name == "scan" and any(family in item.path.name for family in ("hsmm", "graph")):
-            dropped.add(item)
-        elif name in thinned and item.path.parent.name == "inference":
-            groups[item.path, item.originalname, name].append(item)
-    if not config.getoption("--long"):
-        for (_, _, name), group in groups.items():
-            lengthy = name == "triton" and group[0].get_closest_marker("lengthy")
-            most = lengthy.kwargs.get("cases", 0) if lengthy else None
-            dropped |= set(group) - set(backends.covering(group)[:most])
-    items[:] = [item for item in items if item not in dropped]

@@ -66,7 +66,6 @@ def fading():
 )
 @mpmath.workdps(150)
 @pytest.mark.lengthy
-@pytest.mark.combinations
 def test_derivatives(backend, make, diagonal, tolerance):
     y, *parts, noise = make()
     parts, tiny = [*parts, noise * torch.eye(y.shape[1])], mpmath.mpf(10) ** -70

@@ -17,6 +17,7 @@ from torchseq import (
 from torchseq._core.errors import BackendWarning, SequenceError, TrainingWarning
 from torchseq.kernels.backends import record_backends
 from torchseq.layers import (
+    CRF,
     HMM,
     HSMM,
     HigherOrderHMM,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CRF",
     "HMM",
     "HSMM",
     "BackendWarning",

@@ -1,5 +1,6 @@
 """Models from other libraries."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchseq import emissions
-from torchseq.layers import HMM
+from torchseq.layers import CRF, HMM
 
-__all__ = ["from_hmmlearn"]
+__all__ = ["from_hmmlearn", "from_pytorch_crf"]
 
 _FORMS: dict[str, Any] = {
     "diag": "diagonal",
@@ -45,6 +46,31 @@ def from_hmmlearn(model: Any) -> HMM:
     for key, parameter in emission.named_parameters():
         parameter.requires_grad_(not set(_LETTERS[key]).isdisjoint(model.params))
     return hmm
+
+
+def from_pytorch_crf(
+    module: nn.Module, *, tag_names: Sequence[str] | None = None, scheme: Any = None
+) -> CRF:
+    """Return a ``CRF`` with a copy of the weights of a ``torchcrf.CRF``, in their type and place.
+
+    It gives the same losses and paths, unless a ``scheme`` for ``tag_names`` is given, as for
+    ``CRF``. It takes scores ``[B, T, K]`` whatever the module's ``batch_first``.
+    """
+    names = {
+        "initial": "start_transitions",
+        "transition": "transitions",
+        "final": "end_transitions",
+    }
+    weights: dict[str, Any] = {part: getattr(module, name, None) for part, name in names.items()}
+    if not all(isinstance(weight, Tensor) for weight in weights.values()):
+        raise TypeError(f"module must be pytorch-crf's CRF, got {type(module).__name__}.")
+    crf = CRF(len(weights["initial"]), tag_names=tag_names, scheme=scheme).to(weights["initial"])
+    for part, weight in weights.items():
+        table, forbidden = getattr(crf, part), weight.isneginf()
+        table.allowed &= ~forbidden
+        table.weight.detach().copy_(weight.detach().masked_fill(forbidden, 0.0))
+        table.requires_grad_(weight.requires_grad)
+    return crf
 
 
 def _read(model: Any, name: str) -> Tensor:

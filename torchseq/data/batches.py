@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchseq._core.checks import as_batch, as_tensor
 from torchseq._core.errors import TrainingWarning
 
-_EXTRAS = ("labels", "inputs")
+_EXTRAS = ("labels", "inputs", "mask")
 
 
 @dataclasses.dataclass
@@ -28,6 +28,7 @@ class Batch:
             transcript for each sequence, or None.
         names: What errors and predictions call each sequence, or None.
         inputs: ``[B, T, ...]`` for a model that takes inputs, or None.
+        mask: ``[B, T]``: false at the positions that a ``CRF`` skips, or None.
     """
 
     observations: Tensor
@@ -35,6 +36,7 @@ class Batch:
     labels: Any = None
     names: Sequence[str] | None = None
     inputs: Tensor | None = None
+    mask: Tensor | None = None
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
         """Return the batch on another device."""
@@ -49,9 +51,10 @@ class Batch:
         return dataclasses.replace(self, **tensors)  # type: ignore[arg-type]
 
 
-def options_of(batch: Batch) -> dict[str, Any]:
-    """The keywords, other than labels, that every query about ``batch`` takes."""
-    return {} if batch.inputs is None else {"inputs": batch.inputs}
+def options_of(batch: Batch, model: Any = None) -> dict[str, Any]:
+    """The keywords, other than labels, that every query of ``model`` about ``batch`` takes."""
+    mask = batch.mask if getattr(model, "_is_conditional", False) else None
+    return {key: own for key, own in (("inputs", batch.inputs), ("mask", mask)) if own is not None}
 
 
 def labels_of(batch: Batch, row: int, frames: slice) -> Any:
@@ -86,10 +89,10 @@ def read_batch(batch: Any) -> Batch:
     else:
         fields = {"observations": batch}
     x, lengths = as_batch(fields["observations"], fields.get("lengths"), False)
-    labels, inputs = (
+    labels, inputs, mask = (
         None if fields.get(key) is None else _as_field(key, fields[key]) for key in _EXTRAS
     )
-    return Batch(x, lengths, labels, fields.get("names"), inputs)
+    return Batch(x, lengths, labels, fields.get("names"), inputs, mask)
 
 
 def is_text(value: Any) -> bool:
@@ -140,8 +143,8 @@ def collate(sequences: Iterable[Any]) -> Batch:
 
     Args:
         sequences: Each is an array ``[T, ...]``, a tuple of that and its labels, or a mapping with
-            ``"observations"`` and optionally ``"labels"``, ``"inputs"`` and ``"name"``. Labels are
-            integer states ``[T]``, boolean sets ``[T, K]``, or a transcript.
+            ``"observations"`` and optionally ``"labels"``, ``"inputs"``, ``"mask"`` and ``"name"``.
+            Labels are integer states ``[T]``, boolean sets ``[T, K]``, or a transcript.
 
     Returns:
         A batch with ``observations`` of shape ``[B, T, ...]``, padded with 0.

@@ -75,3 +75,13 @@ def _dataset_of(sampler: Any) -> Any:
     data = getattr(sampler, "data_source", getattr(sampler, "dataset", None))
     # Lightning shards a sampler by posing it as a dataset.
     return _dataset_of(data._sampler) if hasattr(data, "_sampler") else data  # type: ignore[union-attr]
+
+
+def longest_first(lengths: Sequence[int], frames: int) -> Iterator[list[int]]:
+    """The indices of the sequences that are not empty, in batches of about so many ``frames``."""
+    order = sorted((i for i, length in enumerate(lengths) if length), key=lambda i: -lengths[i])
+    start = 0
+    while start < len(order):
+        stop = start + max(1, frames // lengths[order[start]])
+        yield order[start:stop]
+        start = stop

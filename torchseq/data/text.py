@@ -13,7 +13,7 @@ from typing import NamedTuple
 __all__ = ["EncodingGuessWarning", "read_text"]
 
 File = str | os.PathLike[str]
-MOST_BYTES = 2**30
+MOST_BYTES, LONGEST_LINE = 2**30, 1_000_000
 
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -29,6 +29,7 @@ _LEGACY = (
 )
 _SAMPLE_LINES, _SAMPLE_BYTES = 200, 1 << 16
 _BREAK = re.compile("\r\n?|[\x85\u2028\u2029]")
+_JOINED = re.compile("\n\ufeff(?![ \t])")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 # Marks that joined files leave in mid-text, zero-width spaces, soft hyphens, and DOS's end of file.
 _INVISIBLE = re.compile("[\ufeff\u200b\u00ad\x1a]")
@@ -62,6 +63,55 @@ def read_text(
         knows: Says whether a word is one to expect. A code page in which all the words with
             accents or other scripts are known needs no warning.
     """
+    return tidy(_BREAK.sub("\n", _as_text(path, _decode(path, encoding, knows))))
+
+
+def read_lines(
+    path: File,
+    encoding: str | None = None,
+    *,
+    knows: Callable[[str], object] | None = None,
+    most: int | None = None,
+) -> list[str]:
+    """Up to ``most`` lines as they were written, for a file that is to be written again."""
+    text = _decode(path, encoding, knows).removesuffix("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Where there are ordinary line ends, Unicode's rare ones belong to the text.
+    text = text if "\n" in text.rstrip("\n") or len(text) > LONGEST_LINE else _BREAK.sub("\n", text)
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        if (end := text.rfind("\n", start, start + LONGEST_LINE + 1)) < 0:
+            line = Line(path, text.count("\n", 0, start) + 1, "")
+            raise line.fault(f"it is over the limit of {LONGEST_LINE:,} characters")
+        start = end + 1
+    if most is not None and text.count("\n", 0, len(text) - 1) >= most:
+        raise Line(path, most + 1, "").fault(f"the file is over the limit of {most:,} lines")
+    # Files that were joined have their marks at the starts of lines.
+    return _JOINED.sub("\n", _as_text(path, text).removeprefix("\ufeff")).split("\n")
+
+
+def tidy(text: str) -> str:
+    """With composed accents, and without the marks that cannot be seen."""
+    if text.isascii() and "\x1a" not in text:
+        return text
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line shows nothing."""
+    return not tidy(line).strip()
+
+
+def _as_text(path: File, text: str) -> str:
+    if found := _CONTROL.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise ValueError(
+            f"{path} is not a text file: line {line} has the control character {found[0]!r}."
+        )
+    return text
+
+
+def _decode(path: File, encoding: str | None, knows: Callable[[str], object] | None) -> str:
     if encoding is not None:
         try:
             b"a".decode(encoding, "replace")
@@ -72,15 +122,12 @@ def read_text(
     data = Path(path).read_bytes()
     name = _unicode_form(data) or encoding or _guess(path, data, knows)
     try:
-        text = data.decode(name)
+        return data.decode(name)
     except UnicodeDecodeError as error:
         if name.endswith(("-le", "-be")) and name != encoding:
             raise ValueError(f"{path} is not a text file.") from None
         line = data[: error.start].decode(name, "replace").count("\n") + 1
         raise Line(path, line, "").fault(f"it is not {name} text") from None
-    if _CONTROL.search(text):
-        raise ValueError(f"{path} is not a text file.")
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", _BREAK.sub("\n", text)))
 
 
 def lines_of(path: File, text: str) -> Iterator[Line]:
@@ -128,7 +175,7 @@ def _guess(path: File, data: bytes, knows: Callable[[str], object] | None) -> st
         f"{path} is not Unicode, so it was read as {names[0]}. If that is wrong, name its "
         "encoding, or save it as UTF-8.",
         EncodingGuessWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     return names[0]
 

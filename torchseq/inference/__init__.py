@@ -4,6 +4,7 @@ from torchseq.inference.graph import GraphPosterior
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.hsmm import HSMMPosterior
 from torchseq.inference.kalman.posterior import KalmanPosterior
+from torchseq.inference.masked import MaskedPosterior
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import (
     Boundaries,
@@ -26,6 +27,7 @@ __all__ = [
     "Information",
     "KalmanPosterior",
     "Marginals",
+    "MaskedPosterior",
     "Paths",
     "Posterior",
     "SegmentCounts",

@@ -2,6 +2,7 @@
 
 from torchseq.layers.base import Expectation, Layer, Sample
 from torchseq.layers.chunked.posterior import ChunkedPosterior
+from torchseq.layers.crf import CRF
 from torchseq.layers.gaussian.ssm import LinearGaussianSSM, Moments
 from torchseq.layers.gaussian.vae import StructuredVAE
 from torchseq.layers.higher_order import HigherOrderHMM
@@ -13,6 +14,7 @@ from torchseq.layers.streams.base import Stream
 from torchseq.layers.streams.viterbi import Decided, ViterbiStream
 
 __all__ = [
+    "CRF",
     "HMM",
     "HSMM",
     "ChunkedPosterior",

@@ -53,6 +53,9 @@ class Layer(Composite, ABC):
     A layer's *parts* are its direct submodules. One with an ``m_step`` method has a closed form.
     """
 
+    _is_conditional = False
+    """Whether it models only the states given ``x``. Such a layer's queries take a ``mask``."""
+
     @abstractmethod
     def posterior(self, x: Tensor, lengths: Any = None, *, labels: Any = None) -> Posterior:
         """Return the distribution of the hidden states given ``x``."""

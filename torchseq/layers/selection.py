@@ -31,6 +31,8 @@ def classify(
     listed = isinstance(models, Sequence | torch.nn.ModuleList) and len(models) > 0
     if not listed or not all(isinstance(model, Layer) for model in models):
         raise TypeError(f"models must be a list of torchseq layers, got {type(models).__name__}.")
+    if any(model._is_conditional for model in models):
+        raise TypeError("classify needs models of the observations, which a CRF is not.")
     x, lengths = as_batch(x, lengths, False)
     found = torch.stack([model(x, lengths, **options) for model in models], 1)
     scores = widen(found)

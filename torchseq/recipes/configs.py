@@ -73,6 +73,7 @@ def run_config(arguments: list[str]) -> None:
         # Lightning's warnings about its own workings, on which a user cannot act.
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", category=DeprecationWarning, module="pytorch_lightning")
+        warnings.filterwarnings("ignore", "Total length of `list`")  # There is no validation set.
         if arguments[0] != "fit":
             warnings.filterwarnings("ignore", "The dirpath has changed")
         warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")

@@ -82,9 +82,9 @@ class Training(LightningModule):
         self._idle = torch.zeros((), device="cpu")
         """A stand-in for the optimiser, where no parameter needs one."""
 
-    def forward(self, x: Tensor, lengths: Any = None, **options: Any) -> Tensor:
-        """Return the model's log-likelihood of each sequence, ``[B]``."""
-        return self.model(x, lengths, **options)
+    def forward(self, x: Tensor, *arguments: Any, **options: Any) -> Tensor:
+        """Call the model, for the log-likelihood of each sequence, ``[B]``."""
+        return self.model(x, *arguments, **options)
 
     def _read(self, batch: Any) -> Batch:
         """What the loader yielded, as a batch whose labels are the model's states."""
@@ -92,7 +92,7 @@ class Training(LightningModule):
 
     def _options(self, batch: Batch) -> dict[str, Any]:
         """The keywords, other than labels, for the model's ``posterior`` and ``e_step``."""
-        return options_of(batch) | (
+        return options_of(batch, self.model) | (
             {} if self.chunk_size is None else {"chunk_size": self.chunk_size}
         )
 
@@ -210,7 +210,8 @@ class Training(LightningModule):
         with self._team.sharing() if self._trainer and self.trainer.predicting else nullcontext():
             batch = read_batch(batch)
             with naming_sequences(batch, batch_idx):
-                return self.model.viterbi(batch.observations, batch.lengths, **options_of(batch))
+                options = options_of(batch, self.model)
+                return self.model.viterbi(batch.observations, batch.lengths, **options)
 
     def _objective_on(self, batch: Batch) -> objectives.Evaluation:
         return objectives.evaluate(self.objective, self.model, batch, self._options(batch))
@@ -239,9 +240,9 @@ class Training(LightningModule):
 
     def _log_accuracy(self, stage: str, batch: Batch, posterior: Posterior) -> None:
         """Log the share of frames whose Viterbi state is the label, or in the label's set."""
-        frames = int(batch.lengths.sum())
-        accuracy = objectives.frames_right(batch, posterior.viterbi().states) / frames
-        self._figures.log(self, f"{stage}_accuracy", accuracy, frames)
+        if frames := int(posterior.lengths.sum()):
+            accuracy = objectives.frames_right(batch, posterior.viterbi().states) / frames
+            self._figures.log(self, f"{stage}_accuracy", accuracy, frames)
 
     def configure_optimizers(self) -> Any:
         optimizer = (self._make_optimizer or torch.optim.Adam)(self._stepped_parameters())

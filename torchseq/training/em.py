@@ -58,6 +58,8 @@ class EM(Training):
         pictures: bool = True,
     ) -> None:
         super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures, chunk_size)
+        if model._is_conditional:
+            raise TypeError("A CRF has no EM. Train it with method='sgd', or the module SGD.")
         self.pseudocount = check_non_negative("pseudocount", pseudocount)
         self.tolerance = check_non_negative("tolerance", tolerance)
         self.viterbi = viterbi

@@ -81,6 +81,7 @@ def _unpad(batch: Batch) -> list[dict[str, Any]]:
             "observations": batch.observations[row, :length],
             "labels": labels_of(batch, row, slice(length)),
             "inputs": None if batch.inputs is None else batch.inputs[row, :length],
+            "mask": None if batch.mask is None else batch.mask[row, :length],
             "name": row if batch.names is None else batch.names[row],
         }
         for row, length in enumerate(batch.lengths.tolist())

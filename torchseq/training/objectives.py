@@ -42,6 +42,8 @@ def require_labels(objective: str, batch: Batch) -> None:
 
 def evaluate(objective: str, model: Layer, batch: Batch, options: dict[str, Any]) -> Evaluation:
     """Run the model for any objective but the cross-entropy."""
+    if model._is_conditional:
+        objective = "conditional"
     x, labels = batch.observations, None if objective == "marginal" else batch.labels
     if objective not in ("auto", "marginal"):
         require_labels(objective, batch)

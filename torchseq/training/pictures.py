@@ -33,7 +33,7 @@ class Pictures(Callback):
             batch = read_batch(batch)
             row = int(batch.lengths.argmax())
             if batch.lengths[row] > 0:
-                whole = {"x": batch.observations, **options_of(batch)}
+                whole = {"x": batch.observations, **options_of(batch, pl_module.model)}
                 length = int(batch.lengths[row])
                 length = length if pl_module.chunk_size is None else min(length, _MOST_FRAMES)
                 self._example = {k: v[row, None, :length].clone() for k, v in whole.items()}

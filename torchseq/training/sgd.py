@@ -74,6 +74,11 @@ class SGD(Training):
     ) -> None:
         super().__init__(model, optimizer, lr, scheduler, scheduler_interval, pictures, chunk_size)
         check_choice("objective", objective, OBJECTIVES)
+        if model._is_conditional and (objective not in ("auto", "conditional") or joint_weight):
+            raise ValueError(
+                "A CRF has no model of its observations, so its only objective is 'conditional', "
+                "with no joint_weight."
+            )
         self.objective = objective
         self.joint_weight = check_non_negative("joint_weight", joint_weight)
         if joint_weight and objective not in ("conditional", "mmi"):

@@ -51,6 +51,8 @@ class Figures:
 
     def log(self, module: Any, name: str, value: float, weight: int | None) -> None:
         """Count a batch's ``value`` towards a weighted mean, or with no ``weight`` a sum."""
+        if weight == 0:
+            return
         if not module._team.joined:
             how = "sum" if weight is None else "mean"
             module.log(name, value, prog_bar=True, batch_size=weight or 1, reduce_fx=how)

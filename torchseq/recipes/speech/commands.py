@@ -6,17 +6,14 @@ import dataclasses
 import itertools
 import re
 import sys
-import tempfile
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
 from rapidfuzz.distance import Levenshtein
 
-from torchseq._core.files import replacing
 from torchseq.data.audio import require
 from torchseq.data.speech import (
     Utterance,
@@ -33,6 +30,7 @@ from torchseq.graphs import Alignment, Lexicon
 from torchseq.graphs.lexicon import fold
 from torchseq.inference.graph import check_beam
 from torchseq.layers import PhoneHMM
+from torchseq.recipes.console import check_output, device_named, require_writable, text_output
 from torchseq.recipes.speech.corpus import load
 from torchseq.recipes.speech.models import load_model
 from torchseq.recipes.speech.search import best_alignment, doubtful_stretch
@@ -45,7 +43,7 @@ def align(options: Namespace) -> bool:
     model, utterances = _prepare(options)
     folder, done, taken = Path(options.output), dict[str, Alignment](), dict[str, str]()
     require("praatio")
-    _require_writable(folder)
+    require_writable(folder)
 
     def work(own: Utterance) -> None:
         parts = [_NOT_IN_A_NAME.sub("_", part) for part in re.split(r"[/\\]", own.name) if part]
@@ -82,11 +80,12 @@ def transcribe(options: Namespace) -> bool:
             setattr(model, name, getattr(options, name))
     model._graph(None, 0)  # A fault in the loop is no fault of any recording.
     heard: dict[Utterance, str] = {}
-    with _output(options.output) as write:
+    check_output("--output", options.output)
+    with text_output(options.output) as file:
 
         def work(own: Utterance) -> None:
             heard[own] = best_alignment(model, load(own)[0], None, options.beam).text
-            write(f"{one_field(own.name)} {heard[own]}".rstrip())
+            print(f"{one_field(own.name)} {heard[own]}".rstrip(), file=file, flush=True)
 
         failures = _each(utterances, work)
         if not heard:
@@ -101,7 +100,7 @@ def transcribe(options: Namespace) -> bool:
 
 def _prepare(options: Namespace) -> tuple[PhoneHMM, list[Utterance]]:
     check_beam(options.beam)
-    model = load_model(options.checkpoint).to(_device(options.device))
+    model = load_model(options.checkpoint).to(device_named(options.device))
     if options.lexicon is not None:
         model.lexicon = _extended(model, read_lexicon(options.lexicon, encoding=options.encoding))
     reading = options.audio_root, options.encoding, model.lexicon._knows
@@ -138,13 +137,6 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
 
 
-def _device(name: str) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"There is no device {name!r} here.") from None
-
-
 def _extended(model: PhoneHMM, more: Lexicon) -> Lexicon:
     """The model's lexicon, in which the words of ``more`` are added or replaced."""
     entries: dict[str, Any] = dict(model.lexicon.items())
@@ -176,26 +168,6 @@ def _each(utterances: list[Utterance], work: Callable[[Utterance], None]) -> int
             print(f"torchseq: skipped {own.name}: {error}", file=sys.stderr)
             failures += 1
     return failures
-
-
-def _require_writable(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise OSError(f"Nothing can be written in the folder {folder}: {error.strerror}.") from None
-
-
-@contextlib.contextmanager
-def _output(path: str | None) -> Iterator[Callable[[str], None]]:
-    if path is None:
-        yield lambda line: print(line, flush=True)
-        return
-    if Path(path).is_dir():
-        raise ValueError(f"--output must be a file, but {path} is a folder.")
-    _require_writable(Path(path).parent)
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
-        yield lambda line: print(line, file=file)
 
 
 def _error_report(pairs: list[tuple[str, str]], lexicon: Lexicon) -> str:

@@ -2,17 +2,16 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchseq import emissions
-from torchseq._core.files import newest_checkpoint
 from torchseq._core.parts import within
 from torchseq.data.audio import Cepstra
 from torchseq.graphs import LanguageModel, Lexicon, PhoneModels
 from torchseq.layers import PhoneHMM
+from torchseq.recipes.saved import read_checkpoint, section_of
 from torchseq.recipes.speech.corpus import BANDS
 from torchseq.recipes.speech.network import AcousticNet
 
@@ -47,13 +46,9 @@ def describe(model: PhoneHMM, design: dict[str, Any]) -> dict[str, Any]:
 
 def read_description(checkpoint: Any, name: object) -> dict[str, Any]:
     """What ``describe`` gave, with a ``LanguageModel`` or None in place of its text."""
-    if not isinstance(checkpoint, dict) or "speech" not in checkpoint:
-        raise ValueError(f"{name} was not written by a MixtureRecognizer or a HybridRecognizer.")
-    if (saved := checkpoint["speech"])["format"] > FORMAT:
-        raise ValueError(
-            f"{name} has format {saved['format']}, but this version of torchseq reads up to "
-            f"{FORMAT}. Upgrade torchseq."
-        )
+    saved = section_of(
+        checkpoint, "speech", FORMAT, name, "a MixtureRecognizer or a HybridRecognizer"
+    )
     tables = json.loads(saved["language_model"])
     return saved | {"language_model": tables and LanguageModel(**tables)}
 
@@ -64,16 +59,7 @@ def load_model(checkpoint: str | os.PathLike[str]) -> PhoneHMM:
     Args:
         checkpoint: A recogniser's, or a folder, for the newest one in it. No code in it is run.
     """
-    path = newest_checkpoint(checkpoint) if os.path.isdir(checkpoint) else Path(checkpoint)
-    if path is None or not path.exists():
-        raise FileNotFoundError(f"There is no checkpoint at {checkpoint}. Run torchseq fit first.")
-    with path.open("rb") as file:
-        try:
-            stored = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:  # A damaged archive may raise almost anything.
-            raise ValueError(
-                f"{path} is no readable checkpoint ({type(error).__name__})."
-            ) from error
+    stored, path = read_checkpoint(checkpoint)
     saved = read_description(stored, path)
     lexicon = Lexicon(json.loads(saved["lexicon"]), saved["silence"])
     with torch.random.fork_rng([]):

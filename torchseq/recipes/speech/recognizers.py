@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -19,13 +18,14 @@ from torchseq.graphs import LanguageModel
 from torchseq.graphs.loops import MOST_PRONUNCIATIONS
 from torchseq.graphs.transcripts import fewest_frames, read_transcripts
 from torchseq.layers import PhoneHMM
+from torchseq.recipes.schedules import rise_and_fall
 from torchseq.recipes.speech import models, network
 from torchseq.recipes.speech.corpus import SpeechData
 from torchseq.training import EM, SGD
 from torchseq.training.alignments import Teacher
 from torchseq.training.base import Training
 
-_STRETCH, _WARM_UP = 0.15, 0.1
+_STRETCH = 0.15
 _SMALL_LEXICON = 1000
 
 
@@ -201,13 +201,7 @@ class HybridRecognizer(_Recognizer, SGD):
         """The objective changes, so its start and its end cannot be compared."""
 
     def _schedule(self, optimizer: torch.optim.Optimizer) -> LambdaLR:
-        steps = max(self.trainer.estimated_stepping_batches, 1)
-
-        def factor(step: int) -> float:
-            done = min((step + 0.5) / steps, 1.0)
-            return min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
-
-        return LambdaLR(optimizer, factor)
+        return rise_and_fall(optimizer, self.trainer.estimated_stepping_batches)
 
     def _read(self, batch: Any) -> Batch:
         batch = super()._read(batch)

@@ -1,0 +1,88 @@
+"""The data module over tagged files."""
+
+import warnings
+from typing import Any
+
+from torchseq._core.errors import TrainingWarning
+from torchseq.data import Sequences
+from torchseq.data.tagging import Sentence
+from torchseq.data.tagging.document import UNTAGGED
+from torchseq.data.tagging.reading import read_document, sentences_of
+from torchseq.recipes.described import built_module
+from torchseq.recipes.splits import SplitData
+from torchseq.recipes.tagging.heads import longest_segment
+
+
+class TaggingData(SplitData):
+    """Sentences from CoNLL-U or column files, for an ``HMMTagger`` or a ``NeuralTagger``.
+
+    A token whose tag is ``_`` may have any tag in training, and is not scored.
+
+    Args:
+        train: A file for ``read_tagged``.
+        validation: The same.
+        test: The same.
+        tag_column: A number from 1, or a name such as ``"xpos"``. By default it is CoNLL-U's UPOS,
+            or else the last column.
+        token_column: For column files, a number from 1. By default it is the first column, or the
+            second if the first numbers the tokens.
+        encoding: The files' code page, if they are not Unicode.
+        batch_size: Sentences in a batch.
+    """
+
+    def __init__(
+        self,
+        train: str | None = None,
+        validation: str | None = None,
+        test: str | None = None,
+        tag_column: int | str | None = None,
+        token_column: int | None = None,
+        encoding: str | None = None,
+        batch_size: int = 32,
+    ) -> None:
+        super().__init__(batch_size, bucket=True)
+        self._paths = {"train": train, "validation": validation, "test": test}
+        self._tag_column, self._reading = tag_column, (token_column, encoding)
+        self._read: dict[str, tuple[list[Sentence], dict[str, Any]]] = {}
+
+    def split(self, name: str) -> Sequences:
+        """Return the ``"train"``, ``"validation"`` or ``"test"`` sentences, encoded."""
+        tagger, sentences = built_module(self).tagger, self._sentences(name)[0]
+        if name == "train" and (most := tagger._description["design"].get("max_span")):
+            sentences = self._within(sentences, tagger._tagset, most)
+        return Sequences(
+            [tagger._encode(own.words) for own in sentences],
+            ["\t".join(tag or UNTAGGED for tag in own.tags) for own in sentences],
+            [f"{self._paths[name]}:{own.line}" for own in sentences],
+        )
+
+    def val_dataloader(self) -> Any:
+        is_fit = self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if is_fit and self._paths["validation"] is None else super().val_dataloader()
+
+    def _sentences(self, name: str) -> tuple[list[Sentence], dict[str, Any]]:
+        """Also what a checkpoint keeps about the file."""
+        if (path := self._paths[name]) is None:
+            raise ValueError(f"There is no {name} set. Pass --data.{name} with its file.")
+        if name not in self._read:
+            document = read_document(path, *self._reading)
+            column = document.column(self._tag_column)
+            layout = {
+                "tag_column": document.names[column] if document.names else column + 1,
+                "token_column": self._reading[0],
+                "splits": document.splits,
+            }
+            self._read[name] = sentences_of(document, column), layout
+        return self._read[name]
+
+    def _within(self, sentences: list[Sentence], tagset: Any, most: int) -> list[Sentence]:
+        long = {own.line for own in sentences if longest_segment(tagset, own.tags) > most}
+        if long:
+            message = (
+                f"{len(long)} sentences of {self._paths['train']}, the first at line {min(long)}, "
+                f"have a span of more than max_span={most} tokens."
+            )
+            if len(long) == len(sentences):
+                raise ValueError(message)
+            warnings.warn(f"{message} They are left out.", TrainingWarning, stacklevel=1)
+        return [own for own in sentences if own.line not in long]

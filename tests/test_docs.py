@@ -1,5 +1,6 @@
 """The examples and the manual's snippets run, and the manual's links lead somewhere."""
 
+import random
 import re
 import runpy
 from pathlib import Path
@@ -7,11 +8,13 @@ from pathlib import Path
 import pytest
 
 from tests.conftest import ROOT
+from tests.data.tagged import COLUMNS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The first runs beside its config, in tests/recipes. The others have their own tests below.
 OTHERS = {"mocap.py", "tracking.py", "learned_noise.py", "hamilton.py"}
 OTHERS |= {"phone_boundaries.py", "wav2vec2_alignment.py"}
+OTHERS |= {"tag_induction.py", "transformer_crf.py"}
 DECODERS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name not in OTHERS)
 
 
@@ -71,12 +74,34 @@ def test_phone_boundaries_agree_with_arctics(public_data, capsys, monkeypatch):
     assert float(re.search(r"within 25 ms: ([\d.]+)%", capsys.readouterr().out)[1]) >= 80
 
 
-def test_wav2vec2_puts_words_where_arctic_does(public_data, monkeypatch):
-    folder, download = public_data("arctic_slt"), pytest.importorskip("huggingface_hub")
+def download(name):
     try:
-        download.hf_hub_download("facebook/wav2vec2-base-960h", "model.safetensors")
+        pytest.importorskip("huggingface_hub").hf_hub_download(name, "model.safetensors")
     except OSError as error:
         pytest.skip(f"the network cannot be downloaded: {error}")
+
+
+def test_a_crf_on_a_transformer_learns_a_small_file(monkeypatch, capsys):
+    download("distilbert/distilbert-base-uncased")
+    Path("a").write_text(COLUMNS)
+    run_example("transformer_crf", monkeypatch, "a", "a", "--epochs=8")
+    assert "Accuracy: 100.00%, span F1: 100.00%" in capsys.readouterr().out
+
+
+def test_a_neural_hmm_finds_word_classes_by_their_endings(monkeypatch, capsys):
+    """Each word occurs about once, so a table of words has nothing to go by but their order."""
+    draw, endings = random.Random(0), {"N": "os", "V": "ar", "A": "mente"}
+    rows = [draw.choice(["NVA", "NV", "VN", "ANV"]) for _ in range(200)]
+    words = ("".join(f"{draw.randrange(9999)}{endings[t]} {t}\n" for t in own) for own in rows)
+    Path("a").write_text("\n".join(words))
+    run_example("tag_induction", monkeypatch, "a", "--states=5", "--epochs=4", "--batch-size=8")
+    neural, plain = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert plain < 90 < neural
+
+
+def test_wav2vec2_puts_words_where_arctic_does(public_data, monkeypatch):
+    folder = public_data("arctic_slt")
+    download("facebook/wav2vec2-base-960h")
     Path("wav").symlink_to(folder / "wav")
     Path("a.tsv").write_text("\n".join((folder / "text.tsv").read_text().splitlines()[:4]))
     run_example("wav2vec2_alignment", monkeypatch, "a.tsv", "--batch-size=2")

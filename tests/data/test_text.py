@@ -63,3 +63,8 @@ def test_a_huge_file_is_refused_unread(saved):
     os.truncate(path := saved(b""), 2**30 + 1)
     with pytest.raises(ValueError, match="limit for text is 1 GiB"):
         read_text(path)
+
+
+@pytest.mark.parametrize("form", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_unmarked_latin_text(form, saved):
+    assert read_text(saved("year,count\n".encode(form))) == "year,count\n"

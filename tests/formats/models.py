@@ -147,7 +147,12 @@ def streams():
     }
 
 
+def crf_cases():
+    return {"crf": (torchseq.CRF(3, nn.Linear(2, 3), tag_names=["O", "B-X", "I-X"]), waves())}
+
+
 STATE_DICTS = {
+    "crf_state_dicts.pt": crf_cases,
     "richer_state_dicts.pt": richer_cases,
     "state_dicts.pt": cases,
     "hsmm_state_dicts.pt": semi_markov_cases,
@@ -174,7 +179,8 @@ def save(folder):
             continue
         saved = {}
         for name, (model, data) in make().items():
-            (x, options), method = unpack(data), "sgd" if name == "autoencoder" else "em"
+            (x, options), method = unpack(data), "sgd" if name in ("autoencoder", "crf") else "em"
+            options |= {"labels": (x[..., 0] > 0).long()} if name == "crf" else {}
             torchseq.fit(model, x, method=method, max_epochs=2, progress=False, **options)
             saved[name] = {"state": model.state_dict(), "scores": scores(model, data)}
         torch.save(saved, folder / file)

@@ -1,11 +1,13 @@
 """Files saved in every format version still load whole."""
 
+import json
 import math
 
 import pytest
 import torch
 
 import torchseq
+from tests.formats import pipelines
 from tests.formats.models import FOLDER, STATE_DICTS, TRAINING, cases, scores, streams, waves
 from tests.recipes.tones import speak
 from torchseq.recipes.speech import load_model, speech_features
@@ -56,3 +58,20 @@ def test_recognisers_still_hear(version, kind, tmp_path):
     speak(tmp_path / "a.wav", said := ["ME", "café", 'hi"ho'], 100)
     model = load_model(FOLDER / str(version) / f"speech_{kind}.ckpt")
     assert model.transcribe(speech_features(tmp_path / "a.wav")[None])[0].text.split() == said
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "answers"),
+    [
+        (version, f"{kind}_{name}.ckpt", answers)
+        for kind, names, newest, answers in (
+            ("tagging", pipelines.HEADS, pipelines.TAGGING_FORMAT, pipelines.tagger_answers),
+            ("series", pipelines.FAMILIES, pipelines.SERIES_FORMAT, pipelines.series_answers),
+        )
+        for name in names
+        for version in range(1, newest + 1)
+    ],
+)
+def test_taggers_and_series_models_answer_as_they_did(version, name, answers):
+    expected = json.loads((FOLDER / str(version) / "pipelines.json").read_text())[name]
+    assert answers(FOLDER / str(version) / name) == pytest.approx(expected, rel=1e-4)

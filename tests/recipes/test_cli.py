@@ -2,14 +2,13 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 
 import pytest
 import torch
 
-from tests.conftest import ROOT
+from tests.recipes.running import printed, run
 from torchseq import __version__
 from torchseq.cli import main
 
@@ -21,15 +20,6 @@ def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "200")
     monkeypatch.syspath_prepend("")  # So that the command's own addition is undone.
-
-
-def run(command, config, *more):
-    quiet = "--trainer.enable_progress_bar=false"
-    main([command, "--config", str(ROOT / "configs" / f"{config}.yaml"), quiet, *more])
-
-
-def printed(text, name):
-    return float(re.search(rf"{re.escape(name)}\W+([\d.]+)", text)[1])
 
 
 def test_the_demo_and_its_checkpoint(tmp_path, capsys):

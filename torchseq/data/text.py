@@ -140,8 +140,9 @@ def _unicode_form(data: bytes) -> str | None:
     if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
         return marked
     head = data[:_SAMPLE_BYTES]
-    for name, zeros in (("utf-32-le", head[3::4]), ("utf-32-be", head[::4])):
-        if zeros and not any(zeros) and (head[2::4] + head[1::4]).count(0) >= len(zeros):
+    for name, top, plane in (("utf-32-le", 3, 2), ("utf-32-be", 0, 1)):
+        # Most characters lie in Unicode's first plane.
+        if head[top::4] and not any(head[top::4]) and 2 * head[plane::4].count(0) > len(head) // 4:
             return name
     # Without a mark, the zeros in spaces and line ends show UTF-16 and its byte order.
     if 2 * head.count(0) > head.count(b" ") + head.count(b"\n"):

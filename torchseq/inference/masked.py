@@ -66,6 +66,7 @@ class Packing:
 
 
 def _reorder(values: Tensor, sources: Tensor, dim: int) -> Tensor:
+    dim %= values.dim()
     return values.flatten(dim, dim + 1).index_select(dim, sources).view(values.shape)
 
 

@@ -59,7 +59,7 @@ def _key(name: str) -> str:
 def _reader(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    ended = (line + "\n" for line in lines)
+    ended = (line.rstrip(" ") + "\n" for line in lines)
     return csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
 
 

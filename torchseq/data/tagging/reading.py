@@ -99,8 +99,9 @@ def format_of(path: File, lines: list[str], tags: Collection[str], tokenize: Tok
     split, width = layout_of(rows)
     regular = [cells for cells in map(split, rows) if len(cells) == width]
     if width == 1:
-        single = sum(len(tokenize(cells[0][:100])) <= 1 for cells in regular)
-        return "columns" if 3 * single > 2 * len(rows) else "text"
+        shown = [lines[place] for place in places if not lines[place].startswith("# ")]
+        single = sum(len(tokenize(line[:100])) <= 1 for line in shown)
+        return "columns" if 3 * single > 2 * len(shown) else "text"
     columns = list(zip(*regular, strict=True))
     tagged = 2 * len(regular) > len(rows) > 1 or width == 2 == len(rows) + 1
     if split is at_tabs or (tagged and any(holds_tags(own, tags) for own in columns[1:])):

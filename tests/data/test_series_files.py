@@ -9,14 +9,14 @@ import pytest
 import torch
 
 from tests.data.saving import SAVINGS
-from torchseq.data.series import GapWarning, read_series, tables
+from torchseq.data.series import TableWarning, read_series, tables
 from torchseq.data.series.reading import read_table
 from torchseq.data.series.times import Timeline
 from torchseq.data.series.writing import write_rows
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchseq.data.text.EncodingGuessWarning"),
-    pytest.mark.filterwarnings("error::torchseq.data.series.GapWarning"),
+    pytest.mark.filterwarnings("error::torchseq.data.series.TableWarning"),
 ]
 
 CLEAN = "site,year,débit,state\nA,1990,1120.5,dry\nB,1990,-0.25,\nA,1991,,wet\nA,1992,963,été\n"
@@ -115,10 +115,14 @@ def test_times_go_on(times, later, saved):
     assert timeline.texts(timeline.later(len(expected))) == expected
 
 
-def test_gaps_and_disorder_are_reported(saved):
-    with pytest.warns(GapWarning, match="1 gap, the first before line 4"):
+def test_what_may_be_a_slip_is_reported(saved):
+    with pytest.warns(TableWarning, match="Line 5 .*total"):
+        read_series(saved("t,x\n1,4\n2,5\n3,6\nSumme,15\n"), "x")
+    with pytest.warns(TableWarning, match="Line 3 .*'Dry', which is taken to differ from 'dry'"):
+        read_series(saved("k,x\ndry,4\nDry,5\n"), "x", label="k")
+    with pytest.warns(TableWarning, match="1 gap, the first before line 4"):
         read_series(saved("t,x\n1,1\n2,1\n4,1\n"), "x", time="t")
-    with pytest.warns(GapWarning, match="Line 4 .* sorted"):
+    with pytest.warns(TableWarning, match="Line 4 .* sorted"):
         assert numbers(read_series(saved("t,x\n1,1\n3,3\n2,2\n"), "x", time="t")[0]) == [1, 2, 3]
     [found] = read_series(saved("t,x\n01/02/2024,1\n"), "x", time="t", time_format="%d/%m/%Y")
     assert found.times == [datetime(2024, 2, 1)]

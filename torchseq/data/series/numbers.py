@@ -11,7 +11,7 @@ import numpy as np
 from torchseq.data.text import File, Line
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "?"}
-_SIGNS = str.maketrans("−–٫٬\u00a0\u202f\u2009’", "--.'   '")
+_SIGNS = str.maketrans("−–－．٫٬\u00a0\u202f\u2009’", "---..'   '")
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '{other}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"

@@ -1,6 +1,7 @@
 """Group a table's rows into sequences."""
 
 import itertools
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
@@ -18,8 +19,8 @@ from torchseq.data.text import File
 _UNLABELLED = ("", "NA", "N/A", "#N/A", "NaN", "nan", "?")
 
 
-class GapWarning(UserWarning):
-    """The times of a series are not evenly spaced, or not in order."""
+class TableWarning(UserWarning):
+    """A table can be read, but may not mean what it is taken to: its times have gaps, say."""
 
 
 class Series(NamedTuple):
@@ -64,7 +65,7 @@ def read_series(
         path: The file. Commas, semicolons, tabs, bars or spaces separate its columns.
         values: The names of the columns of numbers.
         sequence: The column that says which sequence a row belongs to.
-        time: The column by which each sequence is put in order. A ``GapWarning`` reports uneven
+        time: The column by which each sequence is put in order. A ``TableWarning`` reports uneven
             steps.
         label: A column of state names, which may have gaps.
         decimal: The decimal mark, in case the numbers do not show it.
@@ -111,6 +112,10 @@ def read_table(
     groups = _groups(columns.get("sequence"), len(numbers))
     if clock and times and kind != "text":
         _order(groups, clock, times, kind)
+    if clock is None:
+        _doubt_total(numeric[0], numbers)
+    for role in columns.keys() - {"time"}:
+        _doubt_spellings(columns[role])
     labels = columns["label"].cells if "label" in columns else None
     series = [
         Series(
@@ -123,6 +128,25 @@ def read_table(
         for name, rows in groups.items()
     ]
     return Table(series, {role: own.name for role, own in columns.items()}, kind)
+
+
+def _doubt_total(column: Column, numbers: Tensor) -> None:
+    above = numbers[:-1].nansum(0)
+    if (numbers[:-1] > 0).sum() > 2 and (above > 0).all() and numbers[-1].allclose(above):
+        line = f"Line {column.lines[-1]} of {column.path}"
+        message = f"{line} is the sum of the rows above it. If it is a total, remove it."
+        warnings.warn(message, TableWarning, stacklevel=4)
+
+
+def _doubt_spellings(column: Column) -> None:
+    seen: dict[str, str] = {}
+    for name in dict.fromkeys(column.cells):
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if (other := seen.setdefault(key, name)) != name and len(key) > 1:
+            line = f"Line {column.lines[column.cells.index(name)]} of {column.path}"
+            message = f"{line} has {name!r}, which is taken to differ from {other!r}."
+            warnings.warn(message, TableWarning, stacklevel=4)
+            return
 
 
 def _groups(column: Column | None, count: int) -> dict[str, list[int]]:
@@ -153,12 +177,12 @@ def _order(groups: dict[str, list[int]], column: Column, times: list[Any], kind:
     if shuffled:
         line = column.lines[shuffled[0]]
         message = f"Line {line} of {column.path} goes back in time, so the rows were sorted."
-        warnings.warn(message, GapWarning, stacklevel=4)
+        warnings.warn(message, TableWarning, stacklevel=4)
     if gaps:
         warnings.warn(
             f"The times in {column.path} have {len(gaps)} gap{'s' * (len(gaps) > 1)}, the first "
             f"before line {column.lines[gaps[0]]}. Each row counts as one step. To let time pass, "
             "add rows with empty values.",
-            GapWarning,
+            TableWarning,
             stacklevel=4,
         )

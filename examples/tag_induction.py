@@ -34,7 +34,7 @@ sequences = [torch.tensor([index[word] for word in sentence.words]) for sentence
 class Words(nn.Module):
     """log p(word | state), from vectors that words of like spelling share."""
 
-    def __init__(self, width=32):
+    def __init__(self, width=64):
         super().__init__()
         parts = collections.defaultdict(lambda: len(parts))
         rows = [[parts[own] for own in enumerate(self.describe(word))] for word in counts]
@@ -72,7 +72,7 @@ torch.manual_seed(0)
 size, settings = options.states, {"max_epochs": options.epochs, "progress": False}
 even = {"initial": torch.ones(size) / size, "transition": torch.ones(size, size) / size}
 neural = HMM(size, Words(), **even)
-torchseq.fit(neural, sequences, method="sgd", lr=0.02, batch_size=options.batch_size, **settings)
+torchseq.fit(neural, sequences, method="sgd", lr=0.005, batch_size=options.batch_size, **settings)
 print(f"Neural HMM, many-to-one accuracy: {many_to_one(neural):.1%}")
 
 plain = HMM(size, emissions.Categorical(size, len(index)))

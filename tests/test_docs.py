@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OTHERS = {"mocap.py", "tracking.py", "learned_noise.py", "hamilton.py"}
 OTHERS |= {"phone_boundaries.py", "wav2vec2_alignment.py"}
 OTHERS |= {"tag_induction.py", "transformer_crf.py"}
+OTHERS |= {"manoeuvres.py", "clutter.py", "two_tanks.py", "radial_bases.py", "neural_decoder.py"}
 DECODERS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name not in OTHERS)
 
 
@@ -53,6 +54,33 @@ def test_learned_noise_beats_fixed_noise(capsys):
     found = figures_printed_by("learned_noise", capsys)
     assert found["network"][0] < 0.9 * found["fixed noise"][0]
     assert found["network"][1] > found["fixed noise"][1] + 0.3
+
+
+def test_modes_and_smoothing_each_help_to_track_a_manoeuvre(capsys):
+    [plain], [mixed], [smoothed] = figures_printed_by("manoeuvres", capsys).values()
+    assert smoothed / 0.6 < mixed < 0.9 * plain
+
+
+def test_targets_are_tracked_through_clutter(capsys):
+    found = figures_printed_by("clutter", capsys)
+    assert found["targets tracked"][0] > 80
+    assert found["false tracks"][0] < 0.2
+
+
+def test_faults_are_diagnosed(capsys):
+    assert figures_printed_by("two_tanks", capsys)["diagnosed online"][0] > 90
+
+
+def test_a_basis_comes_and_goes(capsys):
+    counts, errors = zip(*figures_printed_by("radial_bases", capsys).values(), strict=True)
+    assert counts[1] > max(counts[0], counts[2]) + 0.4
+    assert max(errors) < 0.15
+
+
+def test_a_neural_decoder_fits_better_than_a_linear_one(public_data, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["neural_decoder.py", str(public_data("mocap6")), "--epochs=3"])
+    found = figures_printed_by("neural_decoder", capsys)
+    assert found["neural"][0] > found["linear"][0] + 0.2
 
 
 def test_hamiltons_model_is_reproduced(public_data, capsys, monkeypatch):
@@ -94,7 +122,7 @@ def test_a_neural_hmm_finds_word_classes_by_their_endings(monkeypatch, capsys):
     rows = [draw.choice(["NVA", "NV", "VN", "ANV"]) for _ in range(200)]
     words = ("".join(f"{draw.randrange(9999)}{endings[t]} {t}\n" for t in own) for own in rows)
     Path("a").write_text("\n".join(words))
-    run_example("tag_induction", monkeypatch, "a", "--states=5", "--epochs=4", "--batch-size=8")
+    run_example("tag_induction", monkeypatch, "a", "--states=5", "--epochs=4", "--batch-size=4")
     neural, plain = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
     assert plain < 90 < neural
 

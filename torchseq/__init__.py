@@ -22,8 +22,10 @@ from torchseq.layers import (
     HSMM,
     HigherOrderHMM,
     LinearGaussianSSM,
+    NonlinearSSM,
     PhoneHMM,
     StructuredVAE,
+    SwitchingSSM,
     classify,
 )
 
@@ -40,9 +42,11 @@ __all__ = [
     "BackendWarning",
     "HigherOrderHMM",
     "LinearGaussianSSM",
+    "NonlinearSSM",
     "PhoneHMM",
     "SequenceError",
     "StructuredVAE",
+    "SwitchingSSM",
     "TrainingWarning",
     "classify",
     "data",

@@ -68,6 +68,9 @@ def test_any_form_and_saving_gives_the_clean_result(form, saved):
     ("text", "options", "expected"),
     [
         ("x\n1,5\n2\n\n", {}, [1.5, 2]),
+        ("x;\n1;\n2;\n", {}, [1, 2]),
+        ('"a\nb",x\n1,2\n', {}, [2]),
+        ("t\tx\n1\t1.120\n", {}, [1.12]),
         ("x\n1.125\n2.500\n", {}, [1.125, 2.5]),
         ('x\n1\n""\n3\n', {}, [1, None, 3]),
         ("x\n1\n\n3\n", {"empty_rows": "missing"}, [1, None, 3]),
@@ -103,7 +106,9 @@ def test_a_code_page_is_known_by_the_names_of_the_columns(saved, recwarn):
         ("|".join(f"2024-01-{day:02}" for day in (5, 8, 9, 10, 11, 12)), "2024-01-15|2024-01-16"),
         ("1984Q3|1984Q4", "1985Q1|1985Q2"),
         ("Nov 2020|Dec 2020", "2021-01|2021-02"),
-        ("spring|summer", "+1|+2"),
+        ("20240130|20240131", "2024-02-01"),
+        ("11.2022|12.2022|01.2023", "2023-02"),
+        ("31/12/68|31/12/69", "1970-12-31"),
         ("9999-12-30|9999-12-31", "+1"),
     ],
 )
@@ -116,6 +121,8 @@ def test_times_go_on(times, later, saved):
 
 
 def test_what_may_be_a_slip_is_reported(saved):
+    with pytest.warns(TableWarning, match="no times of a known form"):
+        read_series(saved("t,x\n10:02,4\n10:01,5\n"), "x", time="t")
     with pytest.warns(TableWarning, match="Line 5 .*total"):
         read_series(saved("t,x\n1,4\n2,5\n3,6\nSumme,15\n"), "x")
     with pytest.warns(TableWarning, match="Line 3 .*'Dry', which is taken to differ from 'dry'"):
@@ -143,6 +150,7 @@ def test_what_may_be_a_slip_is_reported(saved):
         ("t,x\n1,2\n2,2,5\n", {}, "Line 3 .*3 cells.*needs quotes"),
         ("t,x\n1,2\n2\n", {}, "Line 3 .*1 cell, but the header has 2"),
         ('t,x\n1,2\n"2,3\n4,5\n', {}, "Line 3 .*quotes"),
+        ("t,x\n1,963\n2,1.120\n", {}, "Line 3 .*thousands"),
         ("t;x\n1;963\n2;1.120\n", {}, "Line 3 .*'1.120'.*thousands"),
         ('t,x\n1,"1,120"\n', {}, "Line 2 .*thousands"),
         ("t;x\n1;1,5\n2;2.5\n", {}, "Line 3 .*has a decimal comma"),

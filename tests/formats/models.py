@@ -151,7 +151,15 @@ def crf_cases():
     return {"crf": (torchseq.CRF(3, nn.Linear(2, 3), tag_names=["O", "B-X", "I-X"]), waves())}
 
 
+def approximate_cases():
+    start = {"initial_mean": [0, 0], "initial_cov": torch.eye(2), "transition_cov": 1.0}
+    nonlinear = torchseq.NonlinearSSM(nn.Tanh(), nn.Linear(2, 2), **start, emission_cov=1.0)
+    switching = torchseq.SwitchingSSM(2, 2, 2, emission_noise="diagonal")
+    return {"nonlinear": (nonlinear, waves()), "switching": (switching, waves())}
+
+
 STATE_DICTS = {
+    "approximate_state_dicts.pt": approximate_cases,
     "crf_state_dicts.pt": crf_cases,
     "richer_state_dicts.pt": richer_cases,
     "state_dicts.pt": cases,

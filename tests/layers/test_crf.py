@@ -223,6 +223,13 @@ def test_it_trains_through_masks_and_keeps_its_constraints():
     assert torch.equal(fresh.transition(), crf.transition())
 
 
+def test_tags_with_no_beginnings_are_not_forbidden():
+    crf = CRF(3, tag_names=["O", "I-PER", "I-LOC"])
+    assert crf.viterbi(torch.eye(3)[None]).states.tolist() == [[0, 1, 2]]
+    with pytest.raises(TypeError, match="in order"):
+        CRF(2, tag_names={"B-X": 1, "O": 0})
+
+
 def test_half_precision_is_computed_in_float32():
     crf, tags = CRF(2).bfloat16(), torch.zeros(1, 1000, dtype=torch.uint8)
     found = crf(-torch.ones(1, 1000, 2, dtype=torch.bfloat16), tags)

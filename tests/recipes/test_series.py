@@ -149,6 +149,9 @@ def test_labels_sequences_and_names_that_look_like_formulas(config, decode, caps
     )
     probs = np.stack([found[f"p_{name}"] for name in names], 1)
     np.testing.assert_allclose((probs * laws.cdf(found["state_upper"][:, None])).sum(1), 0.975)
+    save(who=["a"], day=days[:1], state=[1], kind=["new"])
+    with pytest.raises(SystemExit, match=r"Line 2 .*no label 'new'"):
+        run("test", config, "--data.test=a.csv")
     save(other=x[60:])
     alone = decode("runs", "a.csv", "--values", "other")
     np.testing.assert_allclose(alone["p_=low"], found["p_=low"][64:94], atol=1e-9)
@@ -183,6 +186,21 @@ def test_a_fault_leaves_no_output(text, flags, message, counter):
     with pytest.raises(SystemExit, match=message):
         main(["decode", str(counter), "a.csv", "--output=out.csv", "--plot=out.png", *flags])
     assert [own.name for own in Path().iterdir()] == ["a.csv"]
+
+
+def test_a_start_that_training_never_saw_is_reported(counter, decode):
+    save(n=[20, 1], m=[0, 0])
+    assert "line 2 seems to begin in a state" in decode(counter, "a.csv")["stderr"]
+
+
+def test_reading_options_are_remembered_and_the_design_is_kept(decode):
+    Path("a.csv").write_text("x\n1.120\n1.160\n2.200\n2.250\n")
+    settings = ["--data.train=a.csv", "--data.values=x", "--data.decimal=,", "--model.restarts=1"]
+    run("fit", "series_hmm", *settings, "--model.num_states=2")
+    assert decode("runs", "a.csv")["x"][0] == 1120
+    [path] = Path().rglob("*.ckpt")
+    with pytest.raises(SystemExit, match="has num_states=2"):
+        run("fit", "series_hmm", *settings, "--model.num_states=3", "--ckpt_path", path)
 
 
 def test_a_checkpoint_says_what_it_holds(counter):

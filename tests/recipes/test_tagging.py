@@ -72,6 +72,9 @@ def test_what_cannot_be_seen_is_kept_too(tag):
 
 
 def test_other_columns_are_never_overwritten_unasked(tag):
+    assert tag("columns", "Zoë N B-NP\nin P O\n") == "Zoë N B-NP B-PER\nin P O O\n\n"
+    assert tag("columns", "Zoë I-PER B-NP\nin O O\n") == "Zoë B-PER B-NP\nin O O\n\n"
+    assert tag("columns", "# best_1 = 1 vote\nin\tO\n").startswith("# best_1")
     assert tag("columns", "in\tx\ty\nZoë\tx\ty\n") == "in\tx\ty\tO\nZoë\tx\ty\tB-PER\n\n"
     assert tag("columns", "in\tx\ty\n", "--tag-column=2") == "in\tO\ty\n\n"
     assert tag("columns", "in\t_\n") == tag("columns", "in\n") == "in\tO\n\n"
@@ -108,6 +111,8 @@ def test_confidences_and_the_n_best(tag, trained):
     [
         ("columns", "a\tO\nb\nc\tO\n", [], "error: Line 2 of in.txt"),
         ("columns", "a b c\n" * 9, [], "error: Line 1 .*--format"),
+        ("columns", "token,tag\nin,O\nin,O\n", [], "looks like CSV"),
+        ("columns", "1\tZoë sings in Rome\n", [], "look like sentences"),
         ("columns", CONLLU, [], "--tag-column xpos"),
         ("conllu", CONLLU, ["--tag-column=form"], "overwrite the tokens"),
         ("conllu", CONLLU, ["--nbest=0"], "--nbest must be"),
@@ -137,6 +142,8 @@ def test_a_checkpoint_says_what_it_holds(trained):
     torch.save(stored | {"tagging": saved | {"format": 2}}, "new.ckpt")
     with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
         load_tagger("new.ckpt")
+    with pytest.raises(SystemExit, match="overwrite the checkpoint"):
+        main(["tag", str(trained["columns"]), "a", "--output", str(path)])
     with pytest.raises(SystemExit, match="not written by a time-series config"):
         main(["decode", str(path), "a.csv"])
 
@@ -164,6 +171,13 @@ def test_networks_learn_from_partly_tagged_files(config, head, text, words, tags
     assert [json.loads(line)["tags"] for line in Path("found").read_text().splitlines()] == tags
 
 
+def test_the_tag_column_is_remembered(capsys):
+    Path("a").write_text(2 * CONLLU)
+    run("fit", "tagging_hmm", "--data.train=a", "--data.tag_column=xpos")
+    run("test", "tagging_hmm", "--data.test=a")
+    assert printed(capsys.readouterr().out, "test_accuracy") == 1
+
+
 def tagset_of(*rows, scheme="auto"):
     return Tagset.of([Sentence([], own.split(), n) for n, own in enumerate(rows, 1)], "a", scheme)
 
@@ -186,6 +200,8 @@ def test_schemes_are_found_and_completed(row, scheme, names):
 def test_invalid_and_stray_tags_are_reported():
     with pytest.warns(TrainingWarning, match="1 sentences .* not valid BIO, the first at line 2"):
         assert tagset_of("B-a B-a", "O I-a").mend(["O", "I-a"]) == ["O", "B-a"]
+    assert tagset_of("B-a B-a").mend(["O", "I-a", None, "I-a"]) == ["O", "B-a", None, "I-a"]
+    assert tagset_of("S-a B-a E-a").mend(["I-a", None, "E-a", "B-a"]) == ["B-a", None, "E-a", "S-a"]
     with pytest.raises(ValueError, match="line 2 of a has the tag '0'"):
         tagset_of("B-a O " * 20, "0")
 

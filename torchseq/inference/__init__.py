@@ -1,5 +1,15 @@
-"""Posteriors: objects that hold scores and answer every query about the hidden states."""
+"""Posteriors: objects that hold scores and answer every query, and approximate methods."""
 
+from torchseq.inference.approximate.nonlinear.adf import ADF
+from torchseq.inference.approximate.nonlinear.kalman import EKF, UKF
+from torchseq.inference.approximate.nonlinear.particle import Particle
+from torchseq.inference.approximate.nonlinear.posterior import NonlinearPosterior
+from torchseq.inference.approximate.switching.ep import EP
+from torchseq.inference.approximate.switching.gibbs import Gibbs
+from torchseq.inference.approximate.switching.hypotheses import RBPF, Viterbi
+from torchseq.inference.approximate.switching.mixtures import GPB2, IMM
+from torchseq.inference.approximate.switching.posterior import SwitchingPosterior
+from torchseq.inference.approximate.switching.variational import Variational
 from torchseq.inference.graph import GraphPosterior
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.hsmm import HSMMPosterior
@@ -12,15 +22,27 @@ from torchseq.inference.results import (
     Gaussians,
     Information,
     Marginals,
+    Particles,
     Paths,
     SegmentCounts,
     Segments,
+    SwitchingMarginals,
+    SwitchingPaths,
+    Trajectories,
 )
 
 __all__ = [
+    "ADF",
+    "EKF",
+    "EP",
+    "GPB2",
+    "IMM",
+    "RBPF",
+    "UKF",
     "Boundaries",
     "Counts",
     "Gaussians",
+    "Gibbs",
     "GraphPosterior",
     "HMMPosterior",
     "HSMMPosterior",
@@ -28,8 +50,17 @@ __all__ = [
     "KalmanPosterior",
     "Marginals",
     "MaskedPosterior",
+    "NonlinearPosterior",
+    "Particle",
+    "Particles",
     "Paths",
     "Posterior",
     "SegmentCounts",
     "Segments",
+    "SwitchingMarginals",
+    "SwitchingPaths",
+    "SwitchingPosterior",
+    "Trajectories",
+    "Variational",
+    "Viterbi",
 ]

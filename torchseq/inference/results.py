@@ -46,6 +46,48 @@ class Paths(NamedTuple):
     """``[B]``: log p(states, observations)."""
 
 
+class Particles(NamedTuple):
+    """A particle filter's P weighted states after each frame. It is all 0 in padding."""
+
+    states: Tensor
+    """``[B, T, P, n]``."""
+    weights: Tensor
+    """``[B, T, P]``, which sum to 1."""
+
+
+class SwitchingMarginals(NamedTuple):
+    """The mode and the state at each frame. It is all 0 in padding and in impossible rows."""
+
+    probs: Tensor
+    """``[B, T, K]``, of the modes."""
+    mean: Tensor
+    """``[B, T, n]``, of the state, over all modes."""
+    cov: Tensor
+    """``[B, T, n, n]``."""
+    log_likelihood: Tensor
+    """``[B]``: the method's estimate of log p(observations)."""
+
+
+class SwitchingPaths(NamedTuple):
+    """One path of modes for each row, and the states that go with it."""
+
+    modes: Tensor
+    """``[B, T]``, and -1 in padding and in impossible rows."""
+    states: Tensor
+    """``[B, T, n]``: the smoothed means given the modes."""
+    score: Tensor
+    """``[B]``: log p(modes, observations)."""
+
+
+class Trajectories(NamedTuple):
+    """Draws from a switching model's posterior."""
+
+    modes: Tensor
+    """``[S, B, T]``, and -1 in padding and in impossible rows."""
+    states: Tensor
+    """``[S, B, T, n]``."""
+
+
 class Counts(NamedTuple):
     """How often each score is used, on average over the posterior. EM's E-step."""
 

@@ -1,5 +1,7 @@
 """Layers: modules that own parameters and turn observations into a posterior."""
 
+from torchseq.layers.approximate.nonlinear import NonlinearSSM
+from torchseq.layers.approximate.switching import SwitchingSample, SwitchingSSM
 from torchseq.layers.base import Expectation, Layer, Sample
 from torchseq.layers.chunked.posterior import ChunkedPosterior
 from torchseq.layers.crf import CRF
@@ -24,10 +26,13 @@ __all__ = [
     "Layer",
     "LinearGaussianSSM",
     "Moments",
+    "NonlinearSSM",
     "PhoneHMM",
     "Sample",
     "Stream",
     "StructuredVAE",
+    "SwitchingSSM",
+    "SwitchingSample",
     "ViterbiStream",
     "classify",
 ]

@@ -53,6 +53,8 @@ class Layer(Composite, ABC):
     A layer's *parts* are its direct submodules. One with an ``m_step`` method has a closed form.
     """
 
+    _is_exact = True
+    """Whether its posterior is, so that EM cannot lower the likelihood."""
     _is_conditional = False
     """Whether it models only the states given ``x``. Such a layer's queries take a ``mask``."""
 

@@ -1,7 +1,7 @@
 """The linear-chain conditional random field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NoReturn
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchseq._core.checks import as_batch, as_tensor, check_choice, check_count, is_integer, refuse
 from torchseq._core.padding import live_frames
 from torchseq._core.parts import Part, parameter_dtype, working_dtype
-from torchseq._core.schemes import SCHEMES, allowed_moves, scheme_of
+from torchseq._core.schemes import SCHEMES, allowed_moves, scheme_of, split_tag
 from torchseq.inference import HMMPosterior, Marginals, MaskedPosterior
 from torchseq.inference.masked import Packing
 from torchseq.kernels.backends import Backend
@@ -61,8 +61,8 @@ class CRF(DiscreteLayer):
             sees the skipped positions too. With None, the scores are given directly.
         tag_names: K names, such as ``["O", "B-PER", "I-PER"]``.
         scheme: Forbids the sequences of ``tag_names`` that are invalid in ``"BIO"``, ``"BIOES"``
-            (also written BILOU or BMES) or ``"IOB1"``. ``"auto"`` takes one of the first two if
-            all names have its form. None forbids nothing.
+            (also written BILOU or BMES) or ``"IOB1"``. ``"auto"`` takes the one whose form all
+            names have, and IOB1 if an I has no B. None forbids nothing.
         topology: A boolean mask ``[K, K]``, indexed ``[from, to]``, that forbids more.
         backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` to choose by the device.
         validate: Whether to check the values of lengths, masks, tags and scores.
@@ -92,7 +92,7 @@ class CRF(DiscreteLayer):
         self.num_tags, self.tag_names = self.num_states, _as_names(tag_names, num_tags)
         if scheme is not None:
             check_choice("scheme", scheme, ("auto", *SCHEMES))
-        self.scheme = scheme_of(self.tag_names or ()) if scheme == "auto" else scheme
+        self.scheme = _scheme_for(self.tag_names or ()) if scheme == "auto" else scheme
         arcs = as_arcs(topology, num_tags, dead_ends=True)
         allowed = [arcs.new_ones(num_tags), arcs, arcs.new_ones(num_tags)]
         if self.scheme is not None:
@@ -238,11 +238,17 @@ class CRF(DiscreteLayer):
         )
 
 
+def _scheme_for(names: Sequence[str]) -> str | None:
+    scheme, parts = scheme_of(names), set(filter(None, map(split_tag, names)))
+    is_headless = any(role == "I" and ("B", kind) not in parts for role, kind in parts)
+    return "IOB1" if scheme == "BIO" and is_headless else scheme
+
+
 def _as_names(names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
     if names is None:
         return None
-    if isinstance(names, str | set) or not all(isinstance(name, str) for name in names):
-        raise TypeError(f"tag_names must be a list of strings, got {names!r}.")
+    if isinstance(names, str | set | Mapping) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"tag_names must be a list of strings in order, got {names!r}.")
     if len(names) != count or len(set(names)) != count:
         raise ValueError(f"tag_names must be {count} different names, got {list(names)}.")
     return tuple(names)

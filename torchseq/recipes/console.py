@@ -43,6 +43,8 @@ def check_output(flag: str, path: str | None, *inputs: str | os.PathLike[str]) -
         os.path.exists(i) and os.path.samefile(i, path) for i in inputs
     ):
         raise ValueError(f"{flag} would overwrite the input {path}. Choose another name.")
+    if os.path.exists(path) and Path(path).suffix == ".ckpt":
+        raise ValueError(f"{flag} would overwrite the checkpoint {path}. Choose another name.")
     require_writable(Path(path).parent)
 
 

@@ -49,7 +49,14 @@ class Described(Training):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self._adopt(self._saved(checkpoint))
+        saved = self._saved(checkpoint)
+        if self._trainer and self.trainer.state.fn == "fit" and self._description:
+            for name, value in self._description["design"].items():
+                if (old := saved["design"].get(name)) != value:
+                    raise ValueError(
+                        f"The checkpoint has {name}={old}, so it cannot go on with {value}."
+                    )
+        self._adopt(saved)
 
 
 def built_module(data: Any) -> Any:

@@ -23,6 +23,7 @@ from torchseq.training import objectives
 from torchseq.training.blame import describe, naming_sequences, require_finite
 from torchseq.training.ddp import JoinProcesses
 from torchseq.training.history import History
+from torchseq.training.objectives import discrete_path
 from torchseq.training.pictures import Pictures
 from torchseq.training.resume import ExactResume
 from torchseq.training.review import ReviewAtEnd
@@ -241,7 +242,7 @@ class Training(LightningModule):
     def _log_accuracy(self, stage: str, batch: Batch, posterior: Posterior) -> None:
         """Log the share of frames whose Viterbi state is the label, or in the label's set."""
         if frames := int(posterior.lengths.sum()):
-            accuracy = objectives.frames_right(batch, posterior.viterbi().states) / frames
+            accuracy = objectives.frames_right(batch, discrete_path(posterior)) / frames
             self._figures.log(self, f"{stage}_accuracy", accuracy, frames)
 
     def configure_optimizers(self) -> Any:

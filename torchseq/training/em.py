@@ -125,8 +125,9 @@ class EM(Training):
         self._maximise(totals.statistics)
         self._split(totals.statistics)
         change, rounding = self._change(), 2 * totals.rounding / max(totals.frames, 1)
-        # Neither a floor nor a gradient step promises that the objective rises.
-        if change < -rounding and not lifted and not self.model.gradient_parameters():
+        # A floor, a gradient step or an approximate E-step may lower the objective.
+        promised = self.model._is_exact and not lifted and not self.model.gradient_parameters()
+        if change < -rounding and promised:
             self._warn_once(
                 "fall",
                 f"EM's objective fell by {-change:.3g} a frame in epoch {self.current_epoch}. It "

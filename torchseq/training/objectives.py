@@ -69,6 +69,12 @@ def word_errors(model: PhoneHMM, batch: Batch) -> tuple[int, int]:
     return sum(Levenshtein.distance(*pair) for pair in pairs), sum(map(len, truths))
 
 
+def discrete_path(posterior: Posterior) -> Tensor:
+    """``[B, T]``: the best states, or a switching model's best modes."""
+    best = posterior.viterbi()
+    return getattr(best, "modes", best.states)
+
+
 def frames_right(batch: Batch, states: Tensor) -> int:
     """How many of ``states``, ``[B, T]``, are the batch's label, or in the label's set."""
     labels = batch.labels

@@ -10,6 +10,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchseq.data.batches import is_text, options_of, read_batch
 from torchseq.inference import Gaussians
+from torchseq.training.objectives import discrete_path
 
 _MOST_FRAMES = 1000
 _MOST_COMPONENTS = 6
@@ -90,12 +91,12 @@ def _figures(model: Any, example: dict[str, Any]) -> dict[str, Any]:
         mean, cov = smoothed.mean[0, :_MOST_FRAMES], smoothed.cov[0, :_MOST_FRAMES]
         plot.bands(mean[:, shown], cov[:, shown, shown], ax=ax)
         return figures
-    probs, path = smoothed.probs[0], posterior.viterbi().states[0]
+    probs, path = smoothed.probs[0], discrete_path(posterior)[0]
     ax = figures["posteriors"].add_subplot(title="Posteriors and Viterbi path")
     plot.posteriors(probs[:_MOST_FRAMES], path[:_MOST_FRAMES], ax=ax)
     # Graphs, and transitions that depend on the input, have no one matrix.
     with contextlib.suppress(TypeError, AttributeError):
-        matrix = model.transition_matrix
+        matrix = model.transition_probs if hasattr(model, "num_modes") else model.transition_matrix
         matrix = matrix.flatten(0, -3).mean(0) if matrix.dim() > 2 else matrix
         figures["transitions"] = Figure((5, 4), layout="constrained")
         ax = figures["transitions"].add_subplot(title="Transitions")

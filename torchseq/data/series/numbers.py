@@ -51,17 +51,20 @@ def looks_numeric(cell: str) -> bool:
 def decimal_mark(columns: Sequence[Column], separator: str) -> str:
     """The mark of the first number that can be read in only one way."""
     doubtful: dict[str, tuple[Column, int]] = {}
-    has_whole = False
+    is_likely_grouped = separator == ";"
     for column in columns:
+        has_whole = has_zero = False
         for row, cell in enumerate(column.cells):
             if "." not in cell and "," not in cell:
                 has_whole = has_whole or cell[-1:].isdigit()
             elif _EITHER.fullmatch(cell := cell.translate(_SIGNS)):
                 doubtful.setdefault(cell[-4], (column, row))
+                has_zero = has_zero or cell[-1] == "0" or separator != ","
             elif len(marks := [m for m, form in _FORMS.items() if form.fullmatch(cell)]) == 1:
                 return marks[0]
-    # Programs write three decimals throughout, while 1.120 beside 963 suggests thousands.
-    if "," not in doubtful and (separator == "," or (separator != ";" and not has_whole)):
+        # Programs write three decimals throughout, while 1.120 beside 963 suggests thousands.
+        is_likely_grouped |= has_whole and has_zero
+    if "," not in doubtful and not is_likely_grouped:
         return "."
     if doubtful:
         column, row = doubtful.get(",") or doubtful["."]

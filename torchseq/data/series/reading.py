@@ -112,7 +112,12 @@ def read_table(
     groups = _groups(columns.get("sequence"), len(numbers))
     if clock and times and kind != "text":
         _order(groups, clock, times, kind)
-    if clock is None:
+    if clock is not None and kind == "text":
+        message = f"Column {clock.name!r} of {path} has no times of a known form, so the rows keep"
+        warnings.warn(
+            f"{message} their order. time_format names a form.", TableWarning, stacklevel=3
+        )
+    if kind == "text":
         _doubt_total(numeric[0], numbers)
     for role in columns.keys() - {"time"}:
         _doubt_spellings(columns[role])

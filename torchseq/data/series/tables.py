@@ -85,19 +85,21 @@ def _find_header(
     places, required = list(itertools.islice(filled, _TITLE_LINES)), [*values, *others]
     if not places:
         raise ValueError(f"{path} is empty.")
+    whole = [_whole_row(lines, place) for place in places]
     best: tuple[tuple[int, ...], Header] | None = None
     for separator in _SEPARATORS:
-        rows = [(place, cells) for place in places if (cells := _split(lines[place], separator))]
+        rows = [(end, cells) for end, line in whole if (cells := _split(line, separator))]
         for index, (place, cells) in enumerate(rows):
             if not (found := _places(cells, [*required, *optional])):
                 continue
             below = [own for _, own in rows[index + 1 : index + 3]]
             numeric = [found[name] for name in values if name in found]
             fits = sum(_fits(own, len(cells), numeric) for own in below)
-            is_exact = separator != " " and len(cells) > 1
+            is_exact = separator != " " and separator in lines[place]
             rank = len(found.keys() & required), len(found), fits, is_exact, len(cells), -place
             if best is None or rank > best[0]:
-                best = rank, Header(place, separator if len(cells) > 1 else _NONE, cells, found)
+                is_used = len(cells) > 1 or lines[place].rstrip(" ").endswith(separator)
+                best = rank, Header(place, separator if is_used else _NONE, cells, found)
     if best is None or best[0][0] < len(required):
         lacking = next(name for name in required if best is None or name not in best[1].places)
         place = places[0] if best is None else best[1].place
@@ -108,6 +110,14 @@ def _find_header(
         if header.cells.count(header.cells[place]) > 1:
             raise Line(path, header.place + 1, "").fault(f"two columns are named {name!r}")
     return header
+
+
+def _whole_row(lines: list[str], place: int) -> tuple[int, str]:
+    """A line and those into which a quoted cell of it runs on, with the index of the last."""
+    for end in range(place, min(place + 10, len(lines))):
+        if not (text := " ".join(lines[place : end + 1])).count('"') % 2:
+            return end, text
+    return place, lines[place]
 
 
 def _places(cells: list[str], names: Sequence[str]) -> dict[str, int]:
@@ -134,7 +144,7 @@ def _records(
         for cells in reader:
             number, done = done + 1, first + reader.line_num  # type: ignore[attr-defined]
             if is_blank("".join(cells)) and lines[number - 1].strip() != '""':
-                empty += [number] * (len(cells) > 1 or width == 1)
+                empty += [number] * (len(cells) > 1 or header.separator == _NONE)
                 continue
             if len(cells) != width and cells[0].startswith("#") and not looks_numeric(cells[0]):
                 continue

@@ -2,6 +2,7 @@
 
 import calendar
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
@@ -19,7 +20,13 @@ _DAYS = (
     *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y", "%d-%b-%y"),
 )
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
-_MONTHS = ("%Y-%m", "%Y/%m", "%YM%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y")
+_MONTHS = ("%Y-%m", "%Y/%m", "%YM%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y", "%m.%Y", "%Y%m")
+# Dates that look like numbers.
+_DIGITS = {
+    re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d"): "%m.%Y",
+    re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])"): "%Y%m",
+    re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"): "%Y%m%d",
+}
 _FORMATS = ("iso", "quarter", *_MONTHS, *(day + clock for day in _DAYS for clock in _CLOCKS))
 _GAP = 1.5
 
@@ -33,7 +40,8 @@ def read_times(column: Column, mark: str, time_format: str | None) -> tuple[list
         # Whole numbers, such as nanoseconds, may have more digits than a float.
         pairs = zip(cells, read_numbers(column, mark).tolist(), strict=True)
         return [int(cell) if cell.isdecimal() else value for cell, value in pairs], "number"
-    forms = [time_format] if time_format else _likely_formats(cells)
+    plain = time_format or _digit_format(cells)
+    forms = [plain] if plain else _likely_formats(cells)
     if not forms:
         return list(cells), "text"
     readings = {form: _parse_all(cells, form) for form in forms}
@@ -55,7 +63,11 @@ def read_times(column: Column, mark: str, time_format: str | None) -> tuple[list
 def are_numbers(column: Column) -> bool:
     """Whether most times in a sample are plain numbers."""
     sample = _sample(column.cells)
-    return 2 * sum(map(looks_numeric, sample)) > len(sample)
+    return 2 * sum(map(looks_numeric, sample)) > len(sample) and not _digit_format(column.cells)
+
+
+def _digit_format(cells: list[str]) -> str | None:
+    return next((form for look, form in _DIGITS.items() if all(map(look.fullmatch, cells))), None)
 
 
 def _sample(cells: list[str]) -> list[str]:
@@ -65,7 +77,11 @@ def _sample(cells: list[str]) -> list[str]:
 def _parse(cell: str, form: str) -> datetime | None:
     try:
         if form != "quarter":
-            return datetime.fromisoformat(cell) if form == "iso" else datetime.strptime(cell, form)
+            return (
+                datetime.fromisoformat(cell.replace(" UTC", "Z"))
+                if form == "iso"
+                else datetime.strptime(cell, form)
+            )
         match = _QUARTER.fullmatch(cell)
         return match and datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
     except (ValueError, re.error):
@@ -90,7 +106,16 @@ def _parse_all(cells: list[str], form: str) -> list[datetime]:
         if time is None:
             break
         found.append(time)
-    return found
+    return _in_one_century(found) if "%y" in form and found else found
+
+
+def _in_one_century(times: list[datetime]) -> list[datetime]:
+    """Two-digit years are read as 1969 to 2068, which would cut a series across 1968 in two."""
+    years = sorted({time.year for time in times})
+    gap, first = max(((b - a, b) for a, b in itertools.pairwise(years)), default=(0, 0))
+    if gap <= 100 - (years[-1] - years[0]):
+        return times
+    return [time.replace(time.year - 100) if time.year >= first else time for time in times]
 
 
 def _choose(column: Column, readings: dict[str, list[datetime]]) -> str:

@@ -1,15 +1,27 @@
 """Read files with one token a line and its tags beside it, as in the CoNLL shared tasks."""
 
 import collections
+import re
+import warnings
 from collections.abc import Callable, Iterable
 
 from torchseq._core.schemes import split_tag
-from torchseq.data.tagging.document import Document, Token, at_spaces, at_tabs, blocks_of, fault_at
+from torchseq.data.tagging.document import (
+    TAG_HEADINGS,
+    Document,
+    Token,
+    at_every_tab,
+    at_spaces,
+    at_tabs,
+    blocks_of,
+    fault_at,
+)
 from torchseq.data.text import File
 
 DOCUMENT_START = "-DOCSTART-"
 _WORD_HEADINGS = {"token", "tokens", "word", "words", "form"}
-_TAG_HEADINGS = {"tag", "tags", "label", "labels", "pos", "upos", "xpos", "ner", "ner_tag", "chunk"}
+_OTHER_HEADINGS = {"id", "sentence", "sentence_id", "sent_id", "lemma"}
+_REMARK = re.compile(r"\s*#(\s+[^\t]+ = |(begin|end) document\b)")
 
 
 def is_plain_row(line: str) -> bool:
@@ -20,7 +32,11 @@ def is_plain_row(line: str) -> bool:
 def layout_of(rows: Iterable[str]) -> tuple[Callable[[str], list[str]], int]:
     """How most of the lines are split, and into how many cells."""
     rows = list(rows)
-    split = at_tabs if 2 * sum("\t" in row.strip("\t ") for row in rows) > len(rows) else at_spaces
+    tabbed = sum("\t" in row.lstrip("\t ") for row in rows)
+    split = at_tabs if 2 * tabbed > len(rows) else at_spaces
+    if split is at_tabs and len({row.count("\t") for row in rows}) == 1:
+        is_used = any(not row.rstrip(" ").endswith("\t") for row in rows)
+        split = at_every_tab if is_used else at_tabs
     # Runs of tabs, which line columns up, would give widths that vary.
     widths = collections.Counter(len(split(row)) for row in rows)
     if split is at_tabs and len(widths) > 1:
@@ -35,7 +51,7 @@ def read_columns(path: File, lines: list[str], token_column: int | None = None) 
     filled = [lines[place] for block in blocks for place in block]
     plain = [line for line in filled if is_plain_row(line)]
     split, width = layout_of(plain or [line for line in filled if not line.startswith("# ")])
-    endings = {cells[-1] for cells in map(split, plain) if len(cells) == width}
+    endings = {own for cells in map(split, plain) if len(cells) == width for own in cells[1:][-3:]}
     reader = _Rows(path, split, width, endings)
     sentences: list[list[Token]] = []
     for block in blocks:
@@ -49,7 +65,7 @@ def read_columns(path: File, lines: list[str], token_column: int | None = None) 
         sentences += [tokens] * bool(tokens)
     header = sentences[0].pop(0) if sentences and _is_header(sentences[0][0].cells) else None
     sentences = [own for own in sentences if own]
-    separator = "\t" if split is at_tabs or width == 1 else " "
+    separator = "\t" if split is not at_spaces or width == 1 else " "
     document = Document(path, lines, sentences, width, 0, separator, header=header)
     if token_column is not None:
         document.token_column = document.column(token_column)
@@ -76,10 +92,10 @@ class _Rows:
     def cells(self, place: int, line: str, within: bool) -> list[str] | None:
         """The cells of a token, or None for a comment. ``within`` says if a sentence has begun."""
         cells, hashed = self._split(line), line.lstrip().startswith("#")
+        if hashed and _REMARK.match(line):
+            return None
         if len(cells) == self._width:
-            doubtful = hashed and self._split is at_spaces and self._width > 1 and not within
-            is_comment = doubtful and cells[0] == "#" and not self._is_tag(cells[-1])
-            return None if is_comment else cells
+            return cells if not hashed or self._is_token(place, cells) else None
         remark = hashed and at_spaces(line)[0].strip("#") == "" and len(at_spaces(line)) > 1
         mended = self._mend(line)
         if remark and not (mended and len(at_spaces(line)) == self._width):
@@ -88,6 +104,17 @@ class _Rows:
             return mended
         count = f"{len(cells)} column{'s' * (len(cells) != 1)}"
         raise fault_at(self._path, place, f"it has {count}, but most lines have {self._width}")
+
+    def _is_token(self, place: int, cells: list[str]) -> bool:
+        """For a line that begins with ``#``, and has a token's columns."""
+        if self._split is not at_spaces or cells[0] != "#" or len(cells) == 1:
+            return not cells[0].startswith("# ")
+        if any(map(self._is_tag, cells[1:])):
+            return True
+        is_token = cells[-1].isupper()
+        kind = "the token '#'" if is_token else "a comment"
+        warnings.warn(f"Line {place + 1} of {self._path} was taken for {kind}.", stacklevel=1)
+        return is_token
 
     def _is_tag(self, cell: str) -> bool:
         return cell in self._endings or cell == "#" or (len(cell) > 2 and bool(split_tag(cell)))
@@ -112,7 +139,8 @@ class _Rows:
 def _is_header(cells: list[str]) -> bool:
     # A sentence may well begin with the word "word" and the tag "POS", so the cases must agree.
     return any(
-        {*map(style, _WORD_HEADINGS)} & {*cells} and {*map(style, _TAG_HEADINGS)} & {*cells}
+        {*map(style, _WORD_HEADINGS)} & {*cells}
+        and {*map(style, TAG_HEADINGS | _OTHER_HEADINGS)} & {*cells}
         for style in (str.lower, str.upper, str.title)
     )
 

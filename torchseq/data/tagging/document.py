@@ -9,6 +9,7 @@ from torchseq.data.text import File, Line, is_blank, tidy
 
 MOST_TOKENS = 100_000
 UNTAGGED = "_"
+TAG_HEADINGS = {"tag", "tags", "label", "labels", "pos", "upos", "xpos", "ner", "ner_tag", "chunk"}
 
 
 class Token(NamedTuple):
@@ -60,7 +61,8 @@ class Document:
                 )
             return names.index(wanted.lower())
         if wanted is None:
-            return self.names.index("upos") if "upos" in self.names else self.width - 1
+            headed = [place for place, name in enumerate(names) if name in TAG_HEADINGS]
+            return names.index("upos") if "upos" in names else max(headed, default=self.width - 1)
         if not 1 <= int(wanted) <= self.width:
             raise ValueError(f"{self.path} has columns 1 to {self.width}, and no column {wanted}.")
         return int(wanted) - 1
@@ -94,6 +96,12 @@ def at_tabs(line: str) -> list[str]:
     """The cells between tabs. One that is only spaces stays, since it may be a token."""
     cells = line.rstrip("\t ").split("\t")
     return [cell.strip(" ") or cell for cell in cells] if " " in line else cells
+
+
+def at_every_tab(line: str) -> list[str]:
+    """As ``at_tabs``, with the empty cells at the end."""
+    cells = at_tabs(line)
+    return cells + [""] * (line.count("\t") + 1 - len(cells))
 
 
 def at_spaces(line: str) -> list[str]:

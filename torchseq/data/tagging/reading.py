@@ -1,19 +1,20 @@
 """Find out a file's format, and read its sentences."""
 
 import itertools
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from torchseq._core.schemes import split_tag
+from torchseq._core.schemes import OUTSIDE, scheme_of
 from torchseq.data.tagging.columns import DOCUMENT_START, is_plain_row, layout_of, read_columns
 from torchseq.data.tagging.conllu import is_conllu, read_conllu
-from torchseq.data.tagging.document import UNTAGGED, Document, at_tabs, fault_at
+from torchseq.data.tagging.document import UNTAGGED, Document, at_spaces, fault_at
 from torchseq.data.tagging.plain import Tokenizer
 from torchseq.data.text import File, is_blank, read_lines
 
 _COLUMN_SUFFIXES = (".conll", ".tsv", ".bio", ".iob", ".iob2", ".bioes", ".bmes")
-_SAMPLE_LINES, _MOST_BY_CHANCE = 1000, 5
+_SAMPLE_LINES, _MOST_BY_CHANCE, _MOST_WORDS = 1000, 5, 3
 
 
 class Sentence(NamedTuple):
@@ -77,13 +78,10 @@ def sentences_of(document: Document, column: int) -> list[Sentence]:
     return list(map(Sentence, document.words(), document.tags(column), lines))
 
 
-def holds_tags(cells: Collection[str], known: Collection[str]) -> bool:
-    """Whether most of a column is tags of a model, or marks that there is none."""
-    marks_spans = all(map(split_tag, known))
-    like = [own in known or (marks_spans and len(own) > 2 and split_tag(own)) for own in cells]
-    return 2 * sum(
-        bool(hit) or own == UNTAGGED for hit, own in zip(like, cells, strict=True)
-    ) > len(cells)
+def likeness(cells: Collection[str], known: Collection[str]) -> float:
+    """The share of a column's cells, other than O and ``_``, that are tags of a model."""
+    telling = [own for own in cells if own != UNTAGGED and not (own == OUTSIDE and own in known)]
+    return sum(own in known for own in telling) / len(telling) if telling else 1.0
 
 
 def format_of(path: File, lines: list[str], tags: Collection[str], tokenize: Tokenizer) -> str:
@@ -99,12 +97,25 @@ def format_of(path: File, lines: list[str], tags: Collection[str], tokenize: Tok
     split, width = layout_of(rows)
     regular = [cells for cells in map(split, rows) if len(cells) == width]
     if width == 1:
+        ends = [re.split("[,;]", line)[1:][-1:] for line in rows]
+        if 2 * sum(bool(own) and own[0].strip() in tags for own in ends) > len(rows):
+            raise fault_at(
+                path, places[0], "it looks like CSV, but tabs or spaces separate columns"
+            )
         shown = [lines[place] for place in places if not lines[place].startswith("# ")]
         single = sum(len(tokenize(line[:100])) <= 1 for line in shown)
-        return "columns" if 3 * single > 2 * len(shown) else "text"
+        is_prose = any(len(line.split()) > _MOST_WORDS for line in shown)
+        return "columns" if 3 * single > 2 * len(shown) and not is_prose else "text"
     columns = list(zip(*regular, strict=True))
     tagged = 2 * len(regular) > len(rows) > 1 or width == 2 == len(rows) + 1
-    if split is at_tabs or (tagged and any(holds_tags(own, tags) for own in columns[1:])):
+    if tagged and any(likeness(own, tags) > 0.5 or scheme_of(own) for own in columns[1:]):
+        return "columns"
+    if split is not at_spaces:
+        if 2 * sum(max(own.count(" ") for own in row) >= _MOST_WORDS for row in regular) > len(
+            regular
+        ):
+            cause = "tabs separate columns, but its cells look like sentences"
+            raise fault_at(path, places[0], f"{cause}. Pass --format columns or --format text")
         return "columns"
     if len(regular) == len(rows) > _MOST_BY_CHANCE:
         raise fault_at(

@@ -1,14 +1,14 @@
 """Write a document again, with new tags."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from torchseq.data.tagging.document import UNTAGGED, Document
 from torchseq.data.text import is_blank
 
 _CONFIDENCE = "TagConfidence="
-_RANKED = re.compile(r"# best_\d+ = \d\S* ")
+_RANKED = re.compile(r"# best_\d+ = (?:1|0|0\.\d+|[\d.]+e-\d+) (.*)")
 
 
 class Tagging(NamedTuple):
@@ -27,11 +27,13 @@ def tagged_text(
     found: Sequence[Sequence[Tagging]],
     confidence: bool,
     ranked: bool,
+    known: Collection[str],
 ) -> str:
     """The file with each sentence's best tags in ``column``, which may be one past the last.
 
     Confidences go in CoNLL-U's MISC, or else in a new last column. If ``ranked``, all of a
-    sentence's taggings go in comments before it. Those that an earlier run left are dropped.
+    sentence's taggings go in comments before it. Those that an earlier run left, with the
+    tags that are ``known``, are dropped.
     """
     lines = ["" if is_blank(line) else line for line in document.lines]
     misc = document.names.index("misc") if "misc" in document.names else None
@@ -64,6 +66,12 @@ def tagged_text(
     kept = (
         own
         for place, line in enumerate(lines)
-        for own in (*comments.get(place, ()), *[line] * (not _RANKED.match(line)))
+        for own in (*comments.get(place, ()), *[line] * (not _is_ranking(line, known)))
     )
     return "\n".join(kept).strip("\n") + "\n\n"
+
+
+def _is_ranking(line: str, known: Collection[str]) -> bool:
+    return (match := _RANKED.match(line)) is not None and all(
+        own in known for own in match[1].split()
+    )

@@ -31,7 +31,7 @@ class Density(NamedTuple):
     """Whether the errors lie in that subspace, to within rounding."""
 
 
-def _normal(
+def normal_density(
     error: Tensor, noise: Tensor, read: Tensor, size: Tensor, dtype: torch.dtype
 ) -> Density:
     """``error``, ``[..., B, T, k]``, where ``read``, may hold rounding of up to ``size``."""
@@ -63,7 +63,7 @@ def log_evidence(model: Model, seen: Tensor, states: Tensor, dtype: torch.dtype)
         return Density(score, torch.ones_like(score, dtype=torch.bool))
     size = apply(sensor.detach().abs(), _rounding(model, states, dtype))
     size = size + torch.finfo(dtype).eps ** 0.75 * y.detach().abs()
-    return _normal(y - apply(sensor, states), noise, seen, size, dtype)
+    return normal_density(y - apply(sensor, states), noise, seen, size, dtype)
 
 
 def log_joint(model: Model, states: Tensor, dtype: torch.dtype, first: bool = True) -> Density:
@@ -75,11 +75,13 @@ def log_joint(model: Model, states: Tensor, dtype: torch.dtype, first: bool = Tr
     step_size = size + apply(matrix.detach().abs(), size)
     parts = [
         log_evidence(model, seen, states, dtype),
-        _normal(states[..., 1:, :] - moved, model.transition_cov, live[:, 1:], step_size, dtype),
+        normal_density(
+            states[..., 1:, :] - moved, model.transition_cov, live[:, 1:], step_size, dtype
+        ),
     ]
     if first:
         error = states[..., :1, :] - model.initial_mean
-        parts.append(_normal(error, model.initial_cov, live[:, :1], size, dtype))
+        parts.append(normal_density(error, model.initial_cov, live[:, :1], size, dtype))
     scores, possible = (torch.stack(field) for field in zip(*parts, strict=True))
     return Density(scores.sum(0), possible.all(0))
 

@@ -10,7 +10,7 @@ from torchseq._core.checks import as_values, check_choice
 from torchseq._core.parts import LEAST_COUNT, Part, Statistics, add_statistics, widen
 from torchseq._core.priors import NormalInverseWishart, log_spread_density, pull_of, read_wishart
 from torchseq._core.regression import after_change, balanced_solve
-from torchseq.layers.gaussian.noise import FORMS, Noise, as_covariance, floor_of
+from torchseq.layers.gaussian.noise import FORMS, Noise, as_noise, floor_of
 
 COEFFICIENTS = ("matrix", "offset", "control")
 
@@ -72,12 +72,8 @@ class Equation(Part):
             self._add_parameter(term, start.to(dtype), value is not None)
         self.noise = cov = given["noise"]
         if not isinstance(cov, nn.Module):
-            start = as_covariance(names["noise"], variance if cov is None else cov, size, form)
-            rounding = (
-                cov.dtype if torch.is_tensor(cov) and cov.is_floating_point() else start.dtype
-            )
-            rounding = torch.float64 if rounding == torch.float64 else torch.float32
-            self.noise = Noise(start, form, cov is not None, dtype, rounding)
+            value = variance if cov is None else cov
+            self.noise = as_noise(names["noise"], value, size, form, dtype, cov is not None)
         self.register_buffer("shift", None)
 
     def keep_rows(self, count: int) -> None:

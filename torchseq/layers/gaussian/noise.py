@@ -191,6 +191,17 @@ class Noise(Part):
         return f"{len(self.active)}, {self.form}"
 
 
+def as_noise(
+    name: str, value: Any, size: int, form: str, dtype: torch.dtype, given: bool = True
+) -> Noise:
+    """From a user's covariance, or one that only holds a place."""
+    start = as_covariance(name, value, size, form)
+    is_narrow = (
+        torch.is_tensor(value) and value.is_floating_point() and value.dtype != torch.float64
+    )
+    return Noise(start, form, given, dtype, torch.float32 if is_narrow else torch.float64)
+
+
 def _split(factor: Tensor) -> tuple[Tensor, Tensor]:
     """``log_scale`` and ``lower`` of a Cholesky factor."""
     return factor.diagonal().log(), (factor / factor.diagonal()[:, None]).tril(-1)

@@ -1,9 +1,11 @@
 """``torchseq decode``."""
 
 import contextlib
+import functools
 import itertools
 import math
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +21,7 @@ from torchseq.data.series.times import Timeline
 from torchseq.data.series.writing import write_rows
 from torchseq.recipes.console import check_output, device_named, text_output
 from torchseq.recipes.series import decoding, report
+from torchseq.recipes.series.corpus import as_in_training
 from torchseq.recipes.series.decoding import Decoded, Interval
 from torchseq.recipes.series.models import SeriesModel, load_model
 
@@ -51,6 +54,13 @@ def decode(options: Namespace) -> bool:
         file = files.enter_context(text_output(options.output))
         write_rows(file, _rows(fitted, table, found, options.horizon))
     print(report.likelihood(fitted, table.series)[1], file=sys.stderr)
+    if (index := decoding.forced_start(fitted, table.series)) is not None:
+        warnings.warn(
+            f"the sequence at line {table.series[index].lines[0]} seems to begin in a state in "
+            "which no training sequence did, which the model rules out. Fit it with "
+            "--model.pseudocount 1.",
+            stacklevel=1,
+        )
     _score(fitted, table, found)
     return True
 
@@ -81,7 +91,8 @@ def _read(options: Namespace, fitted: SeriesModel) -> Table:
     names = ("decimal", "time_format", "empty_rows", "encoding")
     reading = {name: getattr(options, name) for name in names}
     asked = {role: getattr(options, role) for role in saved}
-    table = read_table(options.file, fitted.values, asked, saved, **reading)
+    read = functools.partial(read_table, options.file, fitted.values, asked, saved)
+    table = as_in_training(read, reading, fitted._description["reading"])
     for role in ("sequence", "time"):
         if saved[role] and role not in table.columns:
             effect = (

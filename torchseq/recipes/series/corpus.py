@@ -1,5 +1,8 @@
 """The data module over CSV files."""
 
+import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 from torchseq.data import Sequences
@@ -52,7 +55,7 @@ class SeriesData(SplitData):
     def split(self, name: str) -> Sequences:
         """Return the ``"train"``, ``"validation"`` or ``"test"`` sequences."""
         fitted, series, path = built_module(self).fitted, self._series(name), self._paths[name]
-        fitted._check(path, series)
+        fitted._check(path, series, labelled=True)
         is_labelled = series[0].labels is not None and fitted._is_discrete
         return Sequences(
             [own.values for own in series],
@@ -75,5 +78,16 @@ class SeriesData(SplitData):
                 columns = {role: own or saved["columns"][role] for role, own in columns.items()}
             if not values:
                 raise ValueError("Pass --data.values with a column's name, or a list as in [x,y].")
-            self._read[name] = read_series(path, values, **columns | self._reading)
+            read = functools.partial(read_series, path, values, **columns)
+            self._read[name] = as_in_training(
+                read, self._reading, saved["reading"] if saved else {}
+            )
         return self._read[name]
+
+
+def as_in_training(read: Callable[..., Any], given: dict[str, Any], saved: dict[str, Any]) -> Any:
+    """Read a file with the ``saved`` options for those not ``given``, if it can be read so."""
+    if more := {name: own for name, own in saved.items() if own and given[name] is None}:
+        with contextlib.suppress(ValueError):
+            return read(**given | more)
+    return read(**given)

@@ -1,5 +1,6 @@
 """What a fitted model says about each row of a sequence, and about the rows to come."""
 
+import copy
 import math
 import statistics
 from collections.abc import Sequence
@@ -59,6 +60,22 @@ def decode(
         for row, own in zip(rows, _split(joined, sizes), strict=True):
             found[row] = own
     return found
+
+
+@torch.no_grad()
+def forced_start(fitted: SeriesModel, series: Sequence[Series]) -> int | None:
+    """A sequence that would fit far better if it could begin in any state, if there is one."""
+    if not fitted._is_discrete or fitted.model.initial_probs.min() > 1e-4:
+        return None
+    free = copy.deepcopy(fitted.model)
+    free.initial.m_step({"counts": torch.ones_like(free.initial_probs)})
+    for rows, batch in batches(fitted, series):
+        gain = free(batch.observations, batch.lengths) - fitted.model(
+            batch.observations, batch.lengths
+        )
+        if gain.max() > 2:
+            return rows[int(gain.argmax())]
+    return None
 
 
 def _split(value: Any, sizes: list[int]) -> list[Any]:

@@ -76,8 +76,13 @@ class SeriesModel:
         mean, variance = (own.detach() for own in self.model.emission.moments())
         return mean, variance.expand_as(mean)
 
-    def _check(self, path: File, series: Sequence[Series]) -> None:
-        """Raise about a value that the emission cannot score."""
+    def _check(self, path: File, series: Sequence[Series], labelled: bool = False) -> None:
+        """Raise about a value that the emission cannot score, or if ``labelled`` a new label."""
+        known = {None, *self._description["label_names"]}
+        for own in series if labelled else ():
+            for label, line in zip(own.labels or (), own.lines, strict=False):
+                if label not in known:
+                    raise Line(path, line, "").fault(f"the training data has no label {label!r}")
         for own in series if self._design.get("emission") == "poisson" else ():
             if (bad := ((own.values < 0) | (own.values.frac() > 0)).nonzero()).numel():
                 row, column = bad[0].tolist()
@@ -87,7 +92,7 @@ class SeriesModel:
                 )
 
     def _labels(self, series: Series) -> Tensor:
-        """``[T, K]``: the states that each row may have. An unknown label allows all."""
+        """``[T, K]``: the states that each row may have. One with no label allows all."""
         index = {name: place for place, name in enumerate(self._description["label_names"])}
         states = torch.tensor([index.get(own or "", -1) for own in series.labels or ()])[:, None]
         return (states == torch.arange(self.model.num_states)) | (states < 0)

@@ -45,6 +45,7 @@ class _Fitting(Described, EM):
             "design": self._settle(series, labels),
             "values": data._values,
             "columns": data._columns,
+            "reading": {key: own for key, own in data._reading.items() if key != "encoding"},
             "label_names": labels,
         }
 
@@ -84,14 +85,17 @@ class _Fitting(Described, EM):
 
 class _Switching(_Fitting):
     def __init__(
-        self, design: dict[str, Any], restarts: int, pseudocount: float, tolerance: float
+        self, design: dict[str, Any], restarts: int, pseudocount: float | None, tolerance: float
     ) -> None:
         check_choice("emission", design["emission"], ("gaussian", "poisson"))
-        super().__init__(design, pseudocount, tolerance)
+        super().__init__(design, pseudocount or 0.0, tolerance)
+        self._chooses_pseudocount = pseudocount is None
         self._restarts = check_count("restarts", restarts)
 
     def _settle(self, series: list[Series], labels: list[str]) -> dict[str, Any]:
         size = self._design["num_states"]
+        if labels and self._chooses_pseudocount:
+            self.pseudocount = 1.0
         if size is None and not labels:
             raise ValueError("Pass --model.num_states, or --data.label with a column of states.")
         size = len(labels) if size is None else size
@@ -114,7 +118,7 @@ class HMMSeries(_Switching):
         emission: ``"gaussian"``, or ``"poisson"`` for counts.
         covariance: As for ``emissions.Gaussian``.
         restarts: Without labels, EM goes on from the best of so many short runs.
-        pseudocount: As for ``EM``. At 0, what the data never shows is impossible in other files.
+        pseudocount: As for ``EM``. By default 1 with labels, and else 0, for maximum likelihood.
         tolerance: As for ``EM``.
 
     Attributes:
@@ -127,7 +131,7 @@ class HMMSeries(_Switching):
         emission: Emission = "gaussian",
         covariance: Covariance = "full",
         restarts: int = 5,
-        pseudocount: float = 0.0,
+        pseudocount: float | None = None,
         tolerance: float = _TOLERANCE,
     ) -> None:
         design = {"num_states": num_states, "emission": emission, "covariance": covariance}
@@ -145,7 +149,7 @@ class HSMMSeries(_Switching):
         min_duration: The fewest rows in a stay.
         max_duration: The most. By default 200, or twice the longest labelled stay if that is more.
         restarts: Without labels, EM goes on from the best of so many short runs.
-        pseudocount: As for ``EM``. At 0, what the data never shows is impossible in other files.
+        pseudocount: As for ``EM``. By default 1 with labels, and else 0, for maximum likelihood.
         tolerance: As for ``EM``.
 
     Attributes:
@@ -163,7 +167,7 @@ class HSMMSeries(_Switching):
         min_duration: int = 1,
         max_duration: int | None = None,
         restarts: int = 5,
-        pseudocount: float = 0.0,
+        pseudocount: float | None = None,
         tolerance: float = 1e-6,
     ) -> None:
         check_choice("duration", duration, list(DURATIONS))
@@ -223,6 +227,11 @@ class StateSpaceSeries(_Fitting):
             raise ValueError(
                 "A linear-Gaussian model has no discrete states, so it takes no label."
             )
+        values = torch.cat([own.values for own in series])
+        if any(len(own[~own.isnan()].unique()) < 2 for own in values.T):
+            raise ValueError("A column of values is constant, so it has no noise to model.")
+        if max(len(own.values) for own in series) <= self._design["order"]:
+            raise ValueError(f"A sequence of more than {self._design['order']} rows is needed.")
         return self._design
 
     def _start(self, sequences: list[torch.Tensor]) -> None:

@@ -6,11 +6,13 @@ from argparse import Namespace
 from torchseq.data.tagging import count_tags
 from torchseq.data.tagging.document import Document
 from torchseq.data.tagging.plain import read_plain
-from torchseq.data.tagging.reading import format_of, holds_tags, parse, require_sentences
+from torchseq.data.tagging.reading import format_of, likeness, parse, require_sentences
 from torchseq.data.tagging.writing import tagged_text
 from torchseq.data.text import read_lines
 from torchseq.recipes.console import check_output, device_named, text_output
 from torchseq.recipes.tagging.tagger import MOST_RANKS, Tagger, load_tagger
+
+_LIKE_ENOUGH = 0.5
 
 
 def tag(options: Namespace) -> bool:
@@ -23,7 +25,9 @@ def tag(options: Namespace) -> bool:
     document = require_sentences(_read(options, tagger))
     column = _tag_column(document, options.tag_column, tagger)
     found = tagger.nbest(document.words(), options.nbest or 1)
-    text = tagged_text(document, column, found, options.confidence, options.nbest is not None)
+    text = tagged_text(
+        document, column, found, options.confidence, options.nbest is not None, tagger._tagset.index
+    )
     with text_output(options.output) as file:
         file.write(text)
     if column < document.width:
@@ -66,12 +70,14 @@ def _tag_column(document: Document, asked: str | None, tagger: Tagger) -> int:
         return document.column(saved)
     usual = [saved - 1] if isinstance(saved, int) and not document.names else []
     others = [own for own in reversed(range(document.width)) if own != document.token_column]
+    scores = {}
     for column in [own for own in usual if own in others] + others:
-        cells = [tag for own in document.tags(column) for tag in own if tag]
-        if holds_tags(cells, tagger._tagset.index):
-            return column
-        if not cells and not document.names and column in (*usual, document.width - 1):
-            return column
+        if cells := [tag for own in document.tags(column) for tag in own if tag]:
+            scores[column] = likeness(cells, tagger._tagset.index)
+        elif not document.names and column in (*usual, document.width - 1):
+            scores[column] = _LIKE_ENOUGH
+    if scores and max(scores.values()) >= _LIKE_ENOUGH:
+        return max(scores, key=scores.__getitem__)
     if document.names:
         raise ValueError(
             f"The model was trained on a column file, and {document.path} is CoNLL-U. Say where "

@@ -7,7 +7,7 @@ from torchseq._core.errors import TrainingWarning
 from torchseq.data import Sequences
 from torchseq.data.tagging import Sentence
 from torchseq.data.tagging.document import UNTAGGED
-from torchseq.data.tagging.reading import read_document, sentences_of
+from torchseq.data.tagging.reading import likeness, read_document, sentences_of
 from torchseq.recipes.described import built_module
 from torchseq.recipes.splits import SplitData
 from torchseq.recipes.tagging.heads import longest_segment
@@ -48,6 +48,10 @@ class TaggingData(SplitData):
     def split(self, name: str) -> Sequences:
         """Return the ``"train"``, ``"validation"`` or ``"test"`` sentences, encoded."""
         tagger, sentences = built_module(self).tagger, self._sentences(name)[0]
+        tags = [tag for own in sentences for tag in own.tags if tag]
+        if likeness(tags, tagger._tagset.index) < 0.5:
+            message = f"Most tags of {self._paths[name]} are not the model's. Is tag_column right?"
+            warnings.warn(message, TrainingWarning, stacklevel=1)
         if name == "train" and (most := tagger._description["design"].get("max_span")):
             sentences = self._within(sentences, tagger._tagset, most)
         return Sequences(
@@ -65,11 +69,17 @@ class TaggingData(SplitData):
         if (path := self._paths[name]) is None:
             raise ValueError(f"There is no {name} set. Pass --data.{name} with its file.")
         if name not in self._read:
-            document = read_document(path, *self._reading)
-            column = document.column(self._tag_column)
+            saved = (
+                getattr(self.trainer and self.trainer.lightning_module, "_description", None) or {}
+            )
+            token_column = self._reading[0] or saved.get("token_column")
+            document = read_document(path, token_column, self._reading[1])
+            asked = saved.get("asked_column") if self._tag_column is None else self._tag_column
+            column = document.column(asked)
             layout = {
                 "tag_column": document.names[column] if document.names else column + 1,
-                "token_column": self._reading[0],
+                "asked_column": asked,
+                "token_column": token_column,
                 "splits": document.splits,
             }
             self._read[name] = sentences_of(document, column), layout

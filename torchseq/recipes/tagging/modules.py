@@ -68,7 +68,10 @@ class _Tagging(Described):
     def _saved(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         saved = description_in(checkpoint, "The checkpoint")
         if (head := saved["design"]["head"]) != self._design["head"]:
-            raise ValueError(f"The checkpoint's head is {head}, not {self._design['head']}.")
+            raise ValueError(
+                f"The checkpoint's head is {head}, not {self._design['head']}. "
+                "Give the config and the --model.head of its run."
+            )
         return saved
 
     def _build(self, description: dict[str, Any]) -> Any:

@@ -1,6 +1,7 @@
 """The tags that a model can give."""
 
 import collections
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -56,12 +57,22 @@ class Tagset:
         return [self._by_role.get(own) for own in roles_of(spans, length, self.scheme)]
 
     def mend(self, tags: Tags) -> list[str | None]:
-        """The valid tags that mark the same spans. Beside a gap nothing can be told."""
-        if self.scheme is None or None in tags:
+        """The valid tags that mark the same spans. A span may run on into a gap."""
+        if self.scheme is None:
             return list(tags)
-        whole: Any = tags
-        valid = self.tags_of(spans_of(whole), len(tags))
-        return [own or tag for own, tag in zip(valid, tags, strict=True)]
+        found: list[str | None] = []
+        for is_gap, run in itertools.groupby(tags, lambda tag: tag is None):
+            own: Any = list(run)
+            if not is_gap:
+                first, last = (split_tag(own[end]) or (OUTSIDE, "") for end in (0, -1))
+                goes_on = "B" if self.scheme == "IOB1" else "IE"
+                before = [f"B-{first[1]}".rstrip("-")] * (bool(found) and first[0] in goes_on)
+                is_cut = len(found) + len(own) < len(tags) and last[0] in "BI"
+                whole = [*before, *own, *[f"I-{last[1]}".rstrip("-")] * is_cut]
+                valid = self.tags_of(spans_of(whole), len(whole))[len(before) :]
+                own = [new or old for new, old in zip(valid, own, strict=False)]
+            found += own
+        return found
 
 
 def _scheme(

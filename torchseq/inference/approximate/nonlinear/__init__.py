@@ -1,0 +1,1 @@
+"""Inference where the state moves, or is read, through any function."""

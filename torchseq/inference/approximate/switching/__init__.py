@@ -1,0 +1,1 @@
+"""Inference where a Markov chain of modes switches among linear-Gaussian models."""

@@ -1,0 +1,1 @@
+"""Layers whose inference is approximate: nonlinear and switching state-space models."""

@@ -68,8 +68,8 @@ def nonlinear_rows():
         "torchseq": lambda: model.filter(x, method=EKF()).mean.cpu(),
         "dynamax": dynamax_filter(extended_kalman_filter, data),
     }
-    # filterpy's sigma points leave Q out, and it begins one step earlier.
-    return [row("UKF", unscented, 0.1), row("EKF", extended, 1e-4)]
+    # filterpy begins one step earlier, which the first frames forget.
+    return [row("UKF", unscented, 1e-3), row("EKF", extended, 1e-4)]
 
 
 def imm_row():
@@ -113,7 +113,7 @@ def row(name, contenders, tolerance):
     assert all(np.abs(own - ours)[:, 50:].mean() < tolerance for own in others)
     times = race(contenders, rounds=3)
     peers = [times.get(peer) for peer in ("filterpy", "dynamax")]
-    leads = [f"{own / times['torchseq']:.2g}×" if own else "" for own in peers]
+    leads = [f"{own / times['torchseq']:.3g}×" if own else "" for own in peers]
     return [name, milliseconds(times["torchseq"]), *map(milliseconds, peers), *leads]
 
 

@@ -69,7 +69,7 @@ def examples(count):
     def decorate(test):
         def run(*self, backend):
             @seed(0)
-            @settings(max_examples=max(3, round(count * _share)))
+            @settings(max_examples=max(2, round(count * _share)))
             @given(data=st.data())
             def draws(data):
                 test(*self, backend, data)

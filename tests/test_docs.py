@@ -116,6 +116,7 @@ def test_a_crf_on_a_transformer_learns_a_small_file(monkeypatch, capsys):
     assert "Accuracy: 100.00%, span F1: 100.00%" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:No counts reached")
 def test_a_neural_hmm_finds_word_classes_by_their_endings(monkeypatch, capsys):
     """Each word occurs about once, so a table of words has nothing to go by but their order."""
     draw, endings = random.Random(0), {"N": "os", "V": "ar", "A": "mente"}

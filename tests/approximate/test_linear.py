@@ -2,13 +2,26 @@
 
 import math
 
+import jsonargparse
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.approximate.models import LENGTHS, batch, kalman, linear_values, nonlinear, switching
-from torchseq import SequenceError
-from torchseq.inference import ADF, EKF, EP, GPB2, IMM, RBPF, UKF, Gibbs, Variational, Viterbi
+from torchseq import NonlinearSSM, SequenceError, SwitchingSSM
+from torchseq.inference import (
+    ADF,
+    EKF,
+    EP,
+    GPB2,
+    IMM,
+    RBPF,
+    UKF,
+    Gibbs,
+    Particle,
+    Variational,
+    Viterbi,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -107,8 +120,8 @@ def test_singular_matrices(case, method):
     values = linear_values() | {name: own.double() for name, own in SINGULAR[case].items()}
     exact, model = kalman(values), build(values, method)
     x = batch(exact)
-    if case == "R" and isinstance(method, ADF | Variational | Gibbs):
-        with pytest.raises(ValueError, match="emission_cov"):
+    if case == "R" and isinstance(method, ADF | EP | Variational | Gibbs):
+        with pytest.raises(ValueError, match="emission_cov to be positive"):
             model.smooth(x, LENGTHS)
         return
     found = model.smooth(x, LENGTHS)
@@ -179,3 +192,26 @@ def test_streams(method, lag):
         ours.load_state_dict(saved)
         for own in (ours, theirs) if stop == 6 else ():
             own.reset([2])
+
+
+@each([*GAUSSIAN[1:], Particle(7, moves=1), *FILTERS[-5:], *SMOOTHERS])
+def test_a_config_names_its_method(method):
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    kind = NonlinearSSM if isinstance(method, (*NonlinearSSM._methods,)) else SwitchingSSM
+    parser.add_argument("--method", type=kind.__init__.__annotations__["method"])
+    named = {"class_path": f"torchseq.inference.{type(method).__name__}", "init_args": vars(method)}
+    again = parser.parse_string(parser.dump(parser.parse_object({"method": named})))
+    assert parser.instantiate_classes(again).method == method
+
+
+@each([UKF(), GPB2(), EP(2), Variational(2)])
+def test_far_from_the_origin(method):
+    values = linear_values() | {"transition_matrix": torch.eye(2), "emission_matrix": torch.eye(2)}
+    values |= {"initial_mean": torch.full((2,), 6e6), "emission_cov": 0.01 * torch.eye(2)}
+    x = batch(kalman(values))
+    require_same(
+        build(values, method).smooth(x, LENGTHS),
+        kalman(values).smooth(x, LENGTHS),
+        rtol=0,
+        atol=1e-5,
+    )

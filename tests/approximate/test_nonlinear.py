@@ -63,7 +63,8 @@ def test_the_ukf_and_its_smoother_are_filterpys():
     for frame, reading in enumerate(x[0].numpy()):
         if frame:
             theirs.predict()
-        theirs.sigmas_f = points.sigma_points(theirs.x, theirs.P)  # It would leave Q out of these.
+        else:
+            theirs.sigmas_f = points.sigma_points(theirs.x, theirs.P)
         theirs.update(reading)
         found.append((theirs.x, theirs.P, theirs.log_likelihood))
     means, covs, scores = map(np.array, zip(*found, strict=True))
@@ -132,6 +133,7 @@ def outliers(z):
         (lambda z: Gamma(3.0, z.exp().expand(-1, 2)), [2, math.nan], 1e-4),
         (lambda z: Bernoulli(logits=z[:, 0]), [1], 1e-4),
         (lambda z: StudentT(4.0, z), [3], 1e-2),
+        (lambda z: torch.distributions.Laplace(z, 0.03), [1], 0.03),
         (outliers, [1], 1e-9),
         (outliers, [4.5], 1e-9),
     ],
@@ -212,7 +214,7 @@ def test_particles_converge_at_the_monte_carlo_rate(settings):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"proposal": "optimal"}, {"proposal": towards}, {"moves": 1}], ids=str
+    "settings", [{}, {"proposal": "optimal"}, {"proposal": towards}, {"moves": 1}]
 )
 def test_the_particle_gradient_is_consistent(settings):
     """With every frame resampled, a gradient that ignored resampling would be far off."""
@@ -330,6 +332,29 @@ def test_inputs_and_futures(method):
     assert_close(drawn.observations.var(0), law.variance, atol=0, rtol=0.2)
 
 
+@pytest.mark.parametrize("method", [EKF(), ADF(), Particle(9)], ids=str)
+def test_functions_get_no_inputs_but_those_of_real_steps(method):
+    """Padding holds zeros, and so may the first frame, into which there is no step."""
+    noises = {"initial_cov": 1.0, "transition_cov": 1.0, "emission_cov": 1.0}
+    model = NonlinearSSM(lambda z, inputs: z / inputs, nn.Identity(), initial_mean=1.0, **noises)
+    inputs = torch.tensor([[0.0, 2, 2], [0, 2, 0], [0, 0, 0]])[..., None]
+    posterior = model.posterior(torch.ones(3, 3), [3, 2, 0], inputs=inputs, method=method)
+    total = posterior.log_likelihood() + posterior.viterbi().score
+    assert all(
+        own.isfinite().all() for own in torch.autograd.grad(total.sum(), [*model.parameters()])
+    )
+
+
+def test_functions_may_work_in_place_and_have_a_bounded_support():
+    def filtered(emission, **options):
+        source, x = torch.Generator().manual_seed(0), torch.tensor([[1.0, 0.5]])
+        return walk(emission, **options).filter(x, method=Particle(3000), generator=source)
+
+    assert_close(*(filtered(nn.ReLU(own), emission_cov=1.0) for own in (False, True)))
+    found = filtered(lambda z: torch.distributions.Uniform(z - 0.1, z + 0.1))
+    assert found.mean.flatten().tolist() == pytest.approx([1, 0.5], abs=0.03)
+
+
 class Decay(nn.Module):
     def __init__(self, rate):
         super().__init__()
@@ -383,6 +408,11 @@ X = torch.zeros(1, 3, 2)
         (lambda: walk(torch.log, emission_cov=1.0)(X[..., 0]), SequenceError, "may have given NaN"),
         (lambda: pendulum(initial_cov=0)(X, method=Particle(2, towards)), ValueError, "definite"),
         (lambda: pendulum()(X, method=UKF(1, 0, -1.5)), ValueError, "negative variances"),
+        (
+            lambda: walk(torch.Tensor.detach, emission_cov=1.0)(X[..., 0], method=EKF()),
+            ValueError,
+            "no derivative",
+        ),
         (lambda: Particle(0), ValueError, "num_particles"),
         (lambda: Particle(9, resampling="residual"), ValueError, "resampling must be one of"),
     ],

@@ -79,6 +79,7 @@ def mean_errors(problems, verb, method):
         ("smooth", EP(1), [0.001, 0.004, 0.006, 0.025]),
         ("smooth", EP(), [0.0004, 0.0008, 0.003, 0.025]),
         ("smooth", EP(6, 0.4), [0.0004, 0.0008, 0.003, 0.025]),
+        ("smooth", Variational(20, 10.0, "prior"), [0.15, 0.2, 0.15, 1.3]),
         ("smooth", Variational(), [0.15, 0.2, 0.15, 1.3]),
     ],
     ids=str,
@@ -170,6 +171,12 @@ def test_known_modes_make_every_method_exact(method):
     assert found.probs[0].argmax(1).tolist() == modes[0].tolist()
     assert found.log_likelihood[1:3].tolist() == [0, -math.inf]
     assert not any(own[1:3].any() for own in found[:3])
+    ahead = {"horizon": 1, "labels": modes, "method": method}
+    assert model.forecast(x, [4, 0, 4, 1], **ahead).probs.sum((1, 2)).tolist() == pytest.approx(
+        [1, 1, 0, 1]
+    )
+    assert model.predictive(x, [4, 0, 4, 1], **ahead).mean.isfinite().all()
+    assert model.predictive(x[:0], method=method).mean.shape == (0, 1, 2)
     slopes = torch.autograd.grad(found.log_likelihood.sum(), [*model.parameters()])
     assert all(own.isfinite().all() for own in slopes)
 
@@ -213,6 +220,16 @@ def test_with_no_state_to_read_it_is_an_hmm(method):
     assert_close(ours.log_prob(torch.ones(2)), theirs.log_prob(torch.ones(2)))
     drawn = model.simulate(x, LENGTHS, horizon=2, num_samples=3000)
     assert_close(drawn.observations.mean(0), theirs.mean, atol=0.1, rtol=0)
+
+
+def test_ep_and_the_variational_method_where_the_state_is_nearly_known():
+    """A mean-field start from the prior would never leave it here."""
+    values = linear_values(3, n=3, m=3) | {"emission_cov": 1e-4, "emission_matrix": torch.eye(3)}
+    values |= {"transition_cov": 0.01, "emission_offset": torch.zeros(3)}
+    model = switching(3, values, transition=0.9 * torch.eye(3) + 0.1 * torch.eye(3).roll(1, 1))
+    modes, _, x = model.sample(4, 20)
+    for method in (EP(2), Variational(3)):
+        assert (model.smooth(x, method=method).probs.argmax(2) == modes).double().mean() > 0.95
 
 
 def test_imm_is_filterpys():

@@ -165,6 +165,7 @@ class SemiMarkovContract(DiscreteContract):
     def test_gradcheck_of_segment_queries(self, variant, backend, query):
         require_derivatives(lambda b: self.differentiable(variant, b, query, 0.1), backend, 1e-7)
 
+    @pytest.mark.lengthy
     def test_frequencies_of_boundaries(self, backend):
         scores, count = self.scores("shared", 1, 4, 2), 20_000
         drawn = self.posterior(scores, None, backend).ffbs_segments(count)

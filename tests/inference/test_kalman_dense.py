@@ -191,7 +191,7 @@ def differentiable(backend, query, sharing="shared", diagonal=False):
 
 @queries
 @pytest.mark.parametrize(("sharing", "diagonal"), [("shared", True), ("steps", False)])
-@pytest.mark.lengthy(cases=1)
+@pytest.mark.lengthy
 @pytest.mark.combinations
 def test_gradcheck(backend, query, sharing, diagonal):
     require_derivatives(lambda b: differentiable(b, query, sharing, diagonal), backend, 1e-6)

@@ -117,6 +117,7 @@ def test_gradients_from_a_flat_prior(backend, query):
     assert gradcheck(function, point, fast_mode=True, atol=1e-6, rtol=1e-4)
 
 
+@pytest.mark.lengthy
 def test_a_precision_is_an_inverse_covariance(backend):
     arguments = problem(3, 7, 3, 2, "rows", gaps=0.2)
     usual = posterior_of(arguments, LENGTHS, backend)
@@ -126,6 +127,7 @@ def test_a_precision_is_an_inverse_covariance(backend):
         assert_close(getattr(other, query)(), getattr(usual, query)(), **TIGHT)
 
 
+@pytest.mark.lengthy
 def test_a_first_gap_does_not_change_what_a_flat_prior_learns(backend):
     matrix = torch.tensor([[0.9, 0.1], [0.1, 0.5]], dtype=torch.float64, requires_grad=True)
     arguments = problem(1, 23, 2, 1) | {"transition_matrix": matrix}

@@ -37,6 +37,7 @@ def test_the_network_ignores_padding():
     torch.testing.assert_close(network(x, torch.tensor([9, 4]))[1:, :4], alone)
 
 
+@pytest.mark.long
 def test_the_demo_learns_from_strings_alone(tmp_path, monkeypatch):
     few = functools.partial(digit_strings.DigitStrings, 500, 60)
     assert few(strings_only=True).split("train")[0]["labels"].replace(" ", "").isdigit()

@@ -1,6 +1,5 @@
 """The loop that drives any filter over a batch, or over a stream's next chunk."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -33,6 +32,10 @@ class Frame(NamedTuple):
         """``seen``, to go with ``like``, ``[B, ..., m]``."""
         return None if self.seen is None else by_row(self.seen, like.dim())
 
+    def begins_all(self) -> bool:
+        """Whether no row has a step into this frame."""
+        return self.first is not None and holds(self.first)
+
     def error(self, means: Tensor) -> Tensor:
         """The reading less ``means``, ``[B, ..., m]``."""
         return by_row(self.values, means.dim()) - means
@@ -59,6 +62,7 @@ class Frames(NamedTuple):
     ) -> Self:
         """From observations with NaN for a gap, and anything in padding."""
         seen = zero_padding(~x.isnan(), lengths)
+        inputs = None if inputs is None else _repeat_last(inputs, lengths)
         barrier = None if barrier is None else zero_padding(barrier, lengths)
         parts: list[Any] = [widen(x).where(seen, 0.0), seen, inputs, barrier]
         if not x.shape[1]:
@@ -90,6 +94,15 @@ class Frames(NamedTuple):
             first = None
 
 
+def _repeat_last(inputs: Tensor, lengths: Tensor) -> Tensor:
+    """Padding gets an input that occurs, since a function may not be defined at 0."""
+    if not inputs.numel():
+        return inputs
+    rows = torch.arange(len(lengths), device=lengths.device).where(lengths > 0, lengths.argmax())
+    times = torch.arange(inputs.shape[1], device=lengths.device).minimum(lengths[rows, None] - 1)
+    return inputs[rows[:, None], times]
+
+
 def by_row(values: Tensor, rank: int) -> Tensor:
     """``[B, m]`` as ``[B, 1, ..., 1, m]``."""
     return values.view(len(values), *[1] * (rank - 2), values.shape[-1]) if rank > 2 else values
@@ -114,12 +127,13 @@ def unstack(frames: Any) -> list[Any]:
     return [type(frames)(*own) for own in zip(*(part.unbind(1) for part in frames), strict=True)]
 
 
-@dataclasses.dataclass(frozen=True)
 class Method:
-    """The settings of an approximate algorithm."""
+    """The settings of an approximate algorithm.
+
+    Each kind is a frozen dataclass. Were this one too, a config could not name the kind.
+    """
 
 
-@dataclasses.dataclass(frozen=True)
 class Filter(Method):
     """One that takes a frame at a time. Its *carry* is a named tuple of tensors ``[B, ...]``."""
 

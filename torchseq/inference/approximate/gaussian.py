@@ -37,6 +37,10 @@ class Spread(NamedTuple):
         """``[..., m, m]``."""
         return self.values.diag_embed() if self.diagonal else self.values
 
+    def is_definite(self) -> Tensor:
+        """``[...]``."""
+        return (self.values > 0).all(-1) if self.diagonal else ~definite_factor(self.values)[1]
+
     def only(self, seen: Tensor | None) -> "Spread":
         """With independent unit variances for the components that are not ``seen``."""
         if seen is None:
@@ -87,13 +91,19 @@ def definite_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return lower, ~good
 
 
-def factor(cov: Tensor) -> Tensor:
-    """A lower triangular root. A component that the earlier ones settle has a column of zeros."""
+def factor(cov: Tensor, tolerance: float = 0.0) -> Tensor:
+    """A lower triangular root. A component that the earlier ones settle has a column of zeros.
+
+    So has one of whose variance they leave a share of at most ``tolerance``.
+    """
     lower, info = torch.linalg.cholesky_ex(cov)
-    if holds(info == 0):
+    if holds(info == 0) and (
+        not tolerance
+        or holds(lower.diagonal(0, -2, -1).square() > tolerance * cov.diagonal(0, -2, -1))
+    ):
         return lower
     size, rest, columns = cov.shape[-1], symmetric(cov), []
-    least = rank_tolerance(size, cov.dtype) * cov.detach().diagonal(0, -2, -1).abs()
+    least = max(tolerance, rank_tolerance(size, cov.dtype)) * cov.detach().diagonal(0, -2, -1).abs()
     for index in range(size):
         pivot = rest[..., index, index, None]
         lost = pivot <= least[..., index, None]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchseq._core.checks import check_count
+from torchseq._core.padding import fill_rows
 from torchseq._core.sampling import draw_seed, seeded
 from torchseq.inference.approximate.filtering import SUMMARY, TOTAL, Filter, Frames, Run, run
 from torchseq.inference.approximate.gaussian import semidefinite
@@ -117,8 +118,9 @@ class Future:
 
     def forecast(self) -> Any:
         """See ``Layer.forecast``."""
-        fields = [own[:, : self._horizon] for own in self._run(SUMMARY)[1].summary]
-        return self._posterior._result(fields, self._posterior.log_likelihood())
+        total, found = self._posterior.log_likelihood(), self._run(SUMMARY)[1].summary
+        fields = [fill_rows(own[:, : self._horizon], total.isneginf(), 0.0) for own in found]
+        return self._posterior._result(fields, total)
 
     def predictive(self) -> Distribution:
         """See ``Layer.predictive``."""

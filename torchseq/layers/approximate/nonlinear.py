@@ -10,6 +10,7 @@ from torchseq._core.calling import arguments_of
 from torchseq._core.checks import as_tensor, as_values, refuse
 from torchseq._core.parts import parameter_dtype, widen
 from torchseq.inference import ADF, EKF, UKF, Gaussians, NonlinearPosterior, Particle
+from torchseq.inference.approximate.filtering import Method
 from torchseq.inference.approximate.gaussian import Normal, Spread
 from torchseq.inference.approximate.nonlinear.model import Model
 from torchseq.kernels.kalman.factors import round_definite
@@ -58,7 +59,7 @@ class NonlinearSSM(ApproximateLayer):
         initial_cov: Any,
         transition_cov: Any,
         emission_cov: Any = None,
-        method: EKF | UKF | ADF | Particle | None = None,
+        method: Method | None = None,
         validate: bool = True,
     ) -> None:
         size = as_tensor("initial_mean", initial_mean).numel()
@@ -170,7 +171,7 @@ class NonlinearSSM(ApproximateLayer):
                 "variance for each channel, as in [0.1]."
             )
         weights = self.emission.parameters() if isinstance(self.emission, nn.Module) else iter(())
-        found = self.emission(self.initial_mean.expand(2, -1).to(next(weights, self.initial_mean)))
+        found = self.emission(self.initial_mean.repeat(2, 1).to(next(weights, self.initial_mean)))
         if not isinstance(found, Tensor):
             raise TypeError(
                 f"With an emission_cov the emission must return a tensor, got "

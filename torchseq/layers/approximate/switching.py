@@ -19,7 +19,7 @@ from torchseq.inference import (
     Variational,
     Viterbi,
 )
-from torchseq.inference.approximate.filtering import Frames
+from torchseq.inference.approximate.filtering import Frames, Method
 from torchseq.inference.approximate.gaussian import Normal
 from torchseq.inference.approximate.switching.model import Model, Slices
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
@@ -33,7 +33,6 @@ from torchseq.layers.gaussian.start.guesses import fill_gaps
 from torchseq.layers.markov import as_part
 
 Form = Literal["full", "diagonal"]
-SwitchingMethod = GPB2 | IMM | Viterbi | RBPF | EP | Variational | Gibbs
 
 _EQUATIONS = {
     "first": {"offset": "initial_mean", "noise": "initial_cov"},
@@ -112,7 +111,7 @@ class SwitchingSSM(ApproximateLayer):
         switching: Literal["dynamics", "observations", "both"] = "dynamics",
         transition_noise: Form = "full",
         emission_noise: Form = "full",
-        method: SwitchingMethod | None = None,
+        method: Method | None = None,
         backend: Backend = "auto",
         validate: bool = True,
     ) -> None:
@@ -167,8 +166,8 @@ class SwitchingSSM(ApproximateLayer):
         """Return a model that starts from these values.
 
         Each Gaussian parameter is shared, and stays so in training, or has a leading axis of K
-        modes. A shared covariance may also be variances, or one number. Where a covariance has no
-        variance it never gets any, and zero probabilities stay zero.
+        modes. A shared covariance may also be variances or one number, and Q and R then stay
+        diagonal. Where one has no variance it never gets any, and zero probabilities stay zero.
 
         Args:
             initial: The first mode's probabilities, ``[K]``.
@@ -189,6 +188,9 @@ class SwitchingSSM(ApproximateLayer):
             raise ValueError(
                 f"emission_matrix must have shape [m, n] or [K, m, n], got {list(shape)}."
             )
+        for name, cov in (("transition", transition_cov), ("emission", emission_cov)):
+            if as_tensor(f"{name}_cov", cov).dim() < 2:
+                options.setdefault(f"{name}_noise", "diagonal")
         model = cls(
             as_tensor("initial", initial).numel(), shape[-1], shape[-2], switching="both", **options
         )

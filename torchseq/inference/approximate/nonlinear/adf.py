@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 
 import torch
@@ -11,17 +12,26 @@ from torch.distributions import Distribution
 from torchseq._core.checks import check_count
 from torchseq._core.tracing import holds
 from torchseq.inference.approximate.filtering import Frame, choose, stack
-from torchseq.inference.approximate.gaussian import Normal, collapse, factor, scatter, times
+from torchseq.inference.approximate.gaussian import (
+    Normal,
+    collapse,
+    factor,
+    log_det,
+    scatter,
+    times,
+)
 from torchseq.inference.approximate.nonlinear.averaged import Averaged
 from torchseq.inference.approximate.nonlinear.kalman import Carry, GaussianFilter
 from torchseq.inference.approximate.nonlinear.likelihoods import component_scores, mixture_in
 from torchseq.inference.approximate.nonlinear.linearising import Function, gradient, quadrature
 from torchseq.inference.approximate.nonlinear.model import Model, ordinary
 from torchseq.inference.approximate.resampling import normalise, pick
+from torchseq.kernels.kalman.model import identity
 
 _NEWTON_STEPS, _HALVINGS, _SETTLED = 30, 16, 1e-3
 # Where the likelihood curves upwards, the points spread at most twice as wide as the prior.
 _LEAST_CURVATURE = 0.25
+_MOST_TERMS, _REFINEMENTS, _MISFIT = 9, 8, 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +40,7 @@ class ADF(GaussianFilter):
 
     The moments come from Gauss-Hermite quadrature about the posterior's mode, which is exact for a
     linear-Gaussian reading however precise. Each component of a ``MixtureSameFamily`` gets its own
-    mode, and channels that are separate mixtures are taken one at a time.
+    mode, and channels that are separate mixtures are taken up to three at a time.
 
     Args:
         order: The points along each axis of the state. By default there are at least 3, and about
@@ -68,12 +78,22 @@ class ADF(GaussianFilter):
     def _match(self, term: Function, mean: Tensor, root: Tensor) -> tuple[Normal, Tensor]:
         """The moments and the log mass of the belief times ``exp(term)``."""
         rule = quadrature(mean.shape[-1], self.order, mean.device)
-        mode, spread = _laplace(term, mean.detach(), root.detach())
-        white = rule.points(mode, spread)
-        # The points are held fixed in z, so a gradient is the same quadrature of the integrand's.
-        gain = (rule.nodes.square().sum(1) - white.square().sum(2)) / 2
-        gain = gain + rule.weights.log() + torch.linalg.slogdet(spread).logabsdet[:, None]
-        log_weights, score = normalise(gain + term(mean[:, None] + white @ root.mT))
+        grid, unit = _laplace(term, mean.detach(), root.detach()), identity(root)
+        for _ in range(_REFINEMENTS):
+            white = rule.points(*grid)
+            # The points are held fixed in z, so a gradient is the quadrature of the integrand's.
+            gain = (
+                rule.nodes.square().sum(1) - white.square().sum(2) + log_det(grid[1])[:, None]
+            ) / 2
+            terms = gain + rule.weights.log() + term(mean[:, None] + white @ root.mT)
+            log_weights, score = normalise(terms)
+            # A kink or a heavy tail belies the curvature. The moments then give a better grid.
+            shift, cov = scatter(log_weights.detach().exp(), rule.nodes)
+            misses = torch.cat([shift, (cov - unit).flatten(1)], 1).abs().amax(1) > _MISFIT
+            if holds(~(misses := misses & score.isfinite())):
+                break
+            better = grid[0] + times(grid[1], shift), grid[1] @ factor(cov + _MISFIT**2 * unit)
+            grid = choose(misses, better, grid)
         found = scatter(log_weights.exp(), white)
         return Normal(mean + times(root, found.mean), root @ found.cov @ root.mT), score
 
@@ -93,15 +113,25 @@ def _factors(model: Model, mean: Tensor, frame: Frame) -> list[list[Function]]:
     if mixture is None:
         return [[lambda states: model.score(states, _ordinary(frame))]]
 
-    def term(channel: int, component: int, states: Tensor) -> Tensor:
+    def term(channels: range, components: tuple[int, ...], states: Tensor) -> Tensor:
         law = mixture_in(model.law(states, frame.inputs))
         assert law is not None
-        found = component_scores(law, *model.readings_for(law, states, frame))[..., component]
-        return (found[:, channel] if found.dim() > 1 else found).view(states.shape[:-1])
+        found = component_scores(law, *model.readings_for(law, states, frame))
+        found = found.reshape(*states.shape[:-1], len(everyone), count)
+        return sum(found[..., one, own] for one, own in zip(channels, components, strict=True))  # type: ignore[return-value]
 
-    components = range(mixture.mixture_distribution.logits.shape[-1])
-    channels = range(math.prod(mixture.batch_shape[1:]))
-    return [[functools.partial(term, one, own) for own in components] for one in channels]
+    count = mixture.component_distribution.batch_shape[-1]
+    everyone, size = (
+        range(math.prod(mixture.batch_shape[1:])),
+        int(math.log(_MOST_TERMS + 0.5, max(count, 2))) or 1,
+    )
+    return [
+        [
+            functools.partial(term, group, own)
+            for own in itertools.product(range(count), repeat=len(group))
+        ]
+        for group in (everyone[first : first + size] for first in everyone[::size])
+    ]
 
 
 def _ordinary(frame: Frame) -> Frame:

@@ -48,6 +48,10 @@ class GaussianFilter(Filter):
         return Carry(mean, cov, mean, cov, cov)
 
     def _step(self, model: Model, carry: Carry, frame: Frame) -> tuple[Carry, Normal, Tensor]:
+        if frame.begins_all():
+            blank = self._blank(model, len(carry.mean))
+            after, score = self._correct(model, blank.mean, factor(blank.cov), frame)
+            return blank._replace(mean=after.mean, cov=after.cov), after, score
         root, size = factor(carry.cov), carry.mean.shape[-1]
         move = functools.partial(model.move, inputs=frame.inputs)
         mean, loading = self._linearise(move, carry.mean, root, size)

@@ -1,5 +1,7 @@
 """Score readings that have gaps under the distribution that an emission returns."""
 
+import copy
+import math
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from torch.distributions import (
     LowRankMultivariateNormal,
     MixtureSameFamily,
     MultivariateNormal,
+    constraints,
     transform_to,
 )
 
@@ -38,6 +41,12 @@ def log_score(law: Distribution, values: Tensor, seen: Tensor) -> Tensor:
         return inner.flatten(-law.reinterpreted_batch_ndims).sum(-1)
     if isinstance(law, MixtureSameFamily):
         return logsumexp(component_scores(law, values, seen), -1)
+    if not rank and constraints.is_dependent(type(law).support):
+        # Where the support moves with the state, a reading outside it only rules that state out.
+        inside, law = law.support.check(values), copy.copy(law)  # type: ignore[union-attr]
+        law._validate_args = False
+        found = widen(law.log_prob(values.where(inside, _any_value(law, values))))
+        return found.where(inside, -math.inf).where(seen, 0.0)
     if holds(seen):
         return widen(law.log_prob(values))
     if isinstance(law, MultivariateNormal | LowRankMultivariateNormal):

@@ -29,6 +29,11 @@ def jacobian(function: Function, states: Tensor, size: int) -> tuple[Tensor, Ten
         copies = ordinary(states)[..., None, :].expand(*states.shape[:-1], count, width)
         copies = copies if tracks and copies.requires_grad else copies.detach().requires_grad_()
         values = function(copies)
+        if not values.requires_grad:
+            raise ValueError(
+                "Autograd finds no derivative of the transition or the emission by the state. "
+                "Write it in torch, or use UKF(), which needs none."
+            )
         unit = torch.eye(count, dtype=states.dtype, device=states.device)
         if count == size:
             slopes = gradient(values, copies, unit.expand_as(values), tracks)

@@ -49,6 +49,10 @@ class Model:
         """Of the first state's covariance, and of the transition's."""
         return factor(self.initial.cov), factor(self.transition_cov)
 
+    @functools.cached_property
+    def _is_noiseless(self) -> bool:
+        return self.validate and not holds(self.noise().is_definite())
+
     def result(self, fields: list[Tensor], total: Tensor) -> Gaussians:
         """What ``filter`` returns."""
         return Gaussians(*rounded(fields, total, self.dtype))
@@ -57,6 +61,12 @@ class Model:
         """The means of the next states, ``[B, ..., n]``."""
         found = self._call(self.transition, states, inputs)
         return _shaped("transition", found, states, states.shape[-1])
+
+    def centres(self, states: Tensor, frame: Frame) -> Tensor:
+        """As ``move``, with the first state's mean in the rows that begin."""
+        if frame.begins_all():
+            return self.initial.mean.expand_as(states)
+        return frame.starting(self.initial.mean, self.move(states, frame.inputs))
 
     def read(self, states: Tensor, inputs: Tensor | None) -> Tensor:
         """The means of the readings, ``[B, ..., m]``."""
@@ -90,6 +100,11 @@ class Model:
     def score(self, states: Tensor, frame: Frame) -> Tensor:
         """log p(frame | state), ``[B, ...]``."""
         if self.emission_noise is not None:
+            if self._is_noiseless:
+                raise ValueError(
+                    "ADF, Particle and the density of a path need emission_cov to be positive "
+                    "definite. EKF and UKF filter without that."
+                )
             means = self.read(states, frame.inputs)
             return log_normal(frame.error(means), self.emission_noise, frame.seen_by(means))
         law = self.law(states, frame.inputs)
@@ -103,15 +118,17 @@ class Model:
         inputs = None if frames.inputs is None else frames.inputs.flatten(0, 1)
         flat = Frame(frames.values.flatten(0, 1), frames.seen.flatten(0, 1), inputs, None, None)
         read = self.score(states.flatten(0, 1), flat).unflatten(0, (batch, count))
-        # An input acts on the step into its frame.
-        means = self.move(states.roll(1, 1).flatten(0, 1), inputs).view(states.shape)
+        means = states[:, :-1]
+        if count > 1:  # An input acts on the step into its frame.
+            inputs = None if frames.inputs is None else frames.inputs[:, 1:].flatten(0, 1)
+            means = self.move(means.flatten(0, 1), inputs).view(means.shape)
         paths, means = states.movedim(2, 0), means.movedim(2, 0)
         size = torch.finfo(self.dtype).eps ** 0.75 * paths.detach().abs().amax(2, keepdim=True)
         parts = [
             normal_density(error, cov[None, None], used[..., None], size, self.dtype)
             for error, cov, used in (
                 (paths[:, :, :1] - self.initial.mean, self.initial.cov, live[:, :1]),
-                ((paths - means)[:, :, 1:], self.transition_cov, live[:, 1:]),
+                (paths[:, :, 1:] - means, self.transition_cov, live[:, 1:]),
             )
         ]
         total = read.where(live[..., None], 0.0).sum(1) + (parts[0].score + parts[1].score).T
@@ -135,8 +152,8 @@ class Model:
         (states, begun), found = start or (blank, None), []
         for frame in frames.steps(begun):
             white = torch.randn_like(blank)
-            later = self.move(states, frame.inputs) + times(self.roots[1], white)
-            states = frame.starting(blank + times(self.roots[0], white), later)
+            noise = frame.starting(times(self.roots[0], white), times(self.roots[1], white))
+            states = self.centres(states, frame) + noise
             found.append((states, self.draw_readings(states, frame.inputs)))
         return [torch.stack(own, 1).to(self.dtype) for own in zip(*found, strict=True)]
 
@@ -147,7 +164,7 @@ class Model:
         return method._predictive(self, history, inputs, scalar)
 
     def _call(self, function: Any, states: Tensor, inputs: Tensor | None) -> Any:
-        flat = states.flatten(0, -2).to(self.dtype)
+        flat = states.flatten(0, -2).to(self.dtype, copy=True)  # It may work in place.
         if inputs is None:
             return function(flat)
         inputs = per_state(ordinary(inputs), states)

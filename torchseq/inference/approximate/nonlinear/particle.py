@@ -83,7 +83,7 @@ class Particle(Filter):
         return Cloud(states, even, torch.zeros_like(even, dtype=torch.long))
 
     def _step(self, model: Model, carry: Cloud, frame: Frame) -> tuple[Cloud, Normal, Tensor]:
-        centres = frame.starting(model.initial.mean, model.move(carry.states, frame.inputs))
+        centres = model.centres(carry.states, frame)
         root = model.roots[1]
         if frame.first is not None:
             root = frame.starting(model.roots[0], root.expand(len(centres), 1, -1, -1))

@@ -25,8 +25,8 @@ class EP(Method):
     """Expectation propagation, with one Gaussian for each mode (Heskes and Zoeter, 2002).
 
     It is a smoother. Its first forward sweep is ``GPB2``, whose log-likelihood it reports. A
-    backward message never has a negative precision, so every belief stays proper. Its results have
-    no gradient.
+    backward message never has a negative precision, so every belief stays proper. The emission's
+    noise must be positive definite, and the results have no gradient.
 
     Args:
         passes: How many times it sweeps forwards and back, at K² Kalman steps a frame each way.
@@ -44,6 +44,7 @@ class EP(Method):
     @torch.no_grad()
     def _smooth(self, model: Model, history: Mixture, frames: Frames) -> Slices:
         """``history`` is GPB2's. Entry t of the forward messages is for the frame before t."""
+        model.require_noisy(self, "emission_cov")
         steps, ahead = (
             list(frames.steps()),
             [GPB2()._blank(model, len(frames.lengths)), *unstack(history)],
@@ -100,7 +101,7 @@ def _forward(log_probs: Tensor, belief: Normal, back: Message, old: Mixture) -> 
 
 def _backward(log_probs: Tensor, belief: Normal, ahead: Mixture) -> Message:
     """The belief over the forward message, whose mass and mean their product then has."""
-    inverse = gaussian.unmix(factor(ahead.cov))
+    inverse = gaussian.unmix(factor(ahead.cov, _NARROWEST * 100))
     lost = (inverse.diagonal(0, -2, -1) == 0).diag_embed()
     shift, cov = times(inverse, belief.mean - ahead.mean), inverse @ belief.cov @ inverse.mT + lost
     is_open = log_probs.isfinite() & cov.isfinite().all((-2, -1))

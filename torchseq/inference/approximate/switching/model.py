@@ -233,7 +233,9 @@ class Model:
             history.log_weights.isfinite()[..., None, None],
             torch.ones_like(parts.mean).diag_embed(),
         )
-        weights = Categorical(logits=history.log_weights.to(self.dtype))
+        lost = history.log_weights.isneginf().all(2, keepdim=True)
+        logits = history.log_weights.masked_fill(lost, 0.0).to(self.dtype)
+        weights = Categorical(logits=logits, validate_args=False)
         return MixtureSameFamily(weights, as_normal(Normal(parts.mean, cov), scalar, self.dtype))
 
     def require_noisy(self, method: object, *parts: str) -> None:
@@ -244,8 +246,7 @@ class Model:
             "emission_cov": self.sensor,
         }
         for name in parts:
-            size = terms[name].spread.whiten(terms[name].offset[..., None])[1]
-            if not holds(size.isfinite()):
+            if not holds(terms[name].spread.is_definite()):
                 raise ValueError(f"{type(method).__name__} needs {name} to be positive definite.")
 
 

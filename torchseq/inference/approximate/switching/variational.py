@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchseq._core.checks import check_count, check_non_negative
-from torchseq.inference.approximate.filtering import Frames, Method
+from torchseq._core.checks import check_choice, check_count, check_non_negative
+from torchseq.inference.approximate.filtering import HISTORY, Frames, Method, run
 from torchseq.inference.approximate.gaussian import LOG_TWO_PI, Normal, times
+from torchseq.inference.approximate.switching.mixtures import IMM
 from torchseq.inference.approximate.switching.model import Linear, Model, Slices
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.kalman.posterior import KalmanPosterior
@@ -31,13 +32,17 @@ class Variational(Method):
         passes: How many there are.
         temperature: The evidence for the modes is first divided by this. It falls to 1 over the
             first half of the passes.
+        start: The modes' first probabilities: those of ``IMM``'s smoother, or the ``"prior"``.
+            That is quicker and suits annealing, but may end in a far worse optimum.
     """
 
-    passes: int = 20
-    temperature: float = 10.0
+    passes: int = 10
+    temperature: float = 1.0
+    start: Literal["imm", "prior"] = "imm"
 
     def __post_init__(self) -> None:
         check_count("passes", self.passes)
+        check_choice("start", self.start, ("imm", "prior"))
         if check_non_negative("temperature", self.temperature) < 1:
             raise ValueError(f"temperature must be at least 1, got {self.temperature}.")
 
@@ -50,7 +55,14 @@ class Variational(Method):
                 self.passes // 2,
             )
             for sweep in range(self.passes):
-                probs = _modes(model, frames, evidence).smooth().probs
+                if sweep or self.start == "prior":
+                    probs = _modes(model, frames, evidence).smooth().probs
+                else:
+                    probs = (
+                        IMM()
+                        ._smooth(model, run(IMM(), model, frames, HISTORY).history, frames)
+                        .probs
+                    )
                 joint = both_states(_states(model, terms, probs, frames)[0])
                 evidence = sum(term.expected(joint) for term in terms.values())  # type: ignore[assignment]
                 evidence = evidence - evidence.amax(2, keepdim=True)
@@ -62,7 +74,10 @@ class Variational(Method):
             modes = _modes(model, frames, evidence)
             probs, pairs, entropy = modes.smooth().probs, modes.pairwise(), modes.entropy()
             lost = modes.log_likelihood().isneginf()
-        states, constant = _states(model, terms, probs, frames)
+        # About the last means, the bound has no large terms that cancel.
+        centre = joint.mean
+        terms = {name: own.about(centre) for name, own in terms.items()}
+        states, constant = _states(model, terms, probs, frames, centre)
         prior = (probs[:, 0] * finite_or_zero(model.log_initial)).sum(1)
         prior = prior + (pairs.sum(1) * finite_or_zero(model.log_transition)).sum((1, 2))
         bound = (states.log_likelihood() + constant + prior + entropy).masked_fill(lost, -math.inf)
@@ -70,7 +85,7 @@ class Variational(Method):
             mean, cov = (
                 own[:, :, None].expand(*probs.shape, *own.shape[2:]) for own in both_states(states)
             )
-        return Slices(probs, mean, cov, pad(pairs, (0, 0, 0, 0, 1, 0))), bound
+        return Slices(probs, mean + centre[:, :, None], cov, pad(pairs, (0, 0, 0, 0, 1, 0))), bound
 
 
 class _Term(NamedTuple):
@@ -89,6 +104,14 @@ class _Term(NamedTuple):
         miss = (times(self.matrix, belief.mean[:, :, None]) - self.target).square().sum(-1)
         doubt = ((self.matrix.mT @ self.matrix) * belief.cov[:, :, None]).sum((-2, -1))
         return (self.log_scale - (miss + doubt) / 2).where(self.used[..., None], 0.0)
+
+    def about(self, centre: Tensor) -> "_Term":
+        """As a function of x less ``centre``, ``[B, T, 2 n]``."""
+        return self._replace(target=self.target - times(self.matrix, centre[:, :, None]))
+
+    def during(self, frames: slice) -> "_Term":
+        """Only some frames."""
+        return self._replace(target=self.target[:, frames]) if self.target.dim() == 4 else self
 
     def averaged(self, probs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Its logarithm's mean over the modes, as a precision, a pull and a constant."""
@@ -138,11 +161,16 @@ def _modes(model: Model, frames: Frames, evidence: Tensor) -> HMMPosterior:
 
 
 def _states(
-    model: Model, terms: dict[str, _Term], probs: Tensor, frames: Frames
+    model: Model,
+    terms: dict[str, _Term],
+    probs: Tensor,
+    frames: Frames,
+    centre: Tensor | None = None,
 ) -> tuple[KalmanPosterior, Tensor]:
     """The chain whose log-density is the model's mean over ``probs``, less the constant ``[B]``.
 
     An averaged step is a Gaussian step again, times evidence about the state that it starts from.
+    The states are measured from any ``centre``, about which ``terms`` must then be.
     """
     size, live = model.sizes[1], frames.live()
     probs = probs.where(probs.sum(2, keepdim=True) > 0, 1 / probs.shape[2])
@@ -155,10 +183,14 @@ def _states(
     steps = {}
     for name, step in (("initial", model.initial), ("transition", model.dynamics)):
         if name not in terms:
-            steps[name] = step.matrix[0], step.offset[0], step.spread.matrix()[0]
+            offset = step.offset[0]
+            if centre is not None:
+                offset = step.mean(centre[..., :size]) - centre[..., size:]
+                offset = offset[:, 0] if name == "initial" else offset[:, 1:]
+            steps[name] = step.matrix[0], offset, step.spread.matrix()[0]
             continue
         frame = slice(0, 1) if name == "initial" else slice(1, None)
-        both, push, own = terms[name].averaged(probs[:, frame])
+        both, push, own = terms[name].during(frame).averaged(probs[:, frame])
         cov = symmetric(torch.linalg.inv(both[..., size:, size:]))
         matrix, offset = -cov @ both[..., size:, :size], times(cov, push[..., size:])
         own = own + ((offset * push[..., size:]).sum(-1) + cov.logdet() + size * LOG_TWO_PI) / 2

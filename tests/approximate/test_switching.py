@@ -12,7 +12,6 @@ from torch.testing import assert_close
 import torchseq
 from tests.approximate.models import LENGTHS, batch, enumerated, kalman, linear_values, switching
 from torchseq import HMM, SwitchingSSM, emissions
-from torchseq._core.parts import add_statistics
 from torchseq.inference import EP, GPB2, IMM, RBPF, UKF, Gibbs, Variational, Viterbi
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -339,18 +338,6 @@ def test_em_with_known_modes_climbs_to_where_the_gradient_vanishes(shared, form)
     assert (np.diff(scores) > 0).all()
     assert torch.equal(model.transition_offset, frozen)
     assert all(torch.equal(*getattr(model, name)) for name in SHARINGS[shared])
-
-
-def test_the_m_step_does_not_depend_on_batching():
-    model = switching()
-    x, lengths, results = model.sample(6, 9).observations, torch.tensor([9, 3, 5, 0, 1, 8]), []
-    for batches in ([range(6)], [[5, 4], [3], [0, 1, 2]]):
-        trained, total = copy.deepcopy(model), {}
-        for rows in map(list, batches):
-            total = add_statistics(total, trained.e_step(x[rows], lengths[rows]).statistics)
-        trained.m_step(total)
-        results.append(trained.state_dict())
-    assert_close(*results, rtol=1e-8, atol=1e-8)
 
 
 def two_spirals(kind):

@@ -14,13 +14,8 @@ from torchseq._core.parts import add_statistics
 LENGTHS = [9, 0, 4, 1]
 
 
-class LayerContract:
-    em_options = ({}, {"pseudocount": 2.0}, {"viterbi": True, "pseudocount": 0.1})
-    """The settings under which EM's objective cannot fall."""
-
-    def pytest_generate_tests(self, metafunc):
-        if metafunc.function.__name__ == "test_em_never_lowers_its_objective":
-            metafunc.parametrize("options", self.em_options)
+class BasicContract:
+    """What holds even if inference is approximate."""
 
     def build(self, backend="auto"):
         """A small layer over real-valued frames, with random values, whose parts have M-steps."""
@@ -35,20 +30,6 @@ class LayerContract:
         for row, length in enumerate(LENGTHS):
             x[row, length:] = math.nan if row % 2 else math.inf
         return x
-
-    def test_verbs_are_the_posteriors(self, backend):
-        model = self.build(backend)
-        x = self.batch(model)
-        posterior = model.posterior(x, LENGTHS)
-        assert posterior.backend == backend
-        torch.testing.assert_close(model(x, LENGTHS), posterior.log_likelihood())
-        for verb in ("log_likelihood", "filter", "smooth", "pairwise", "viterbi"):
-            torch.testing.assert_close(getattr(model, verb)(x, LENGTHS), getattr(posterior, verb)())
-        states = model.ffbs(x, LENGTHS, num_samples=3, generator=torch.Generator().manual_seed(1))
-        assert torch.equal(states, posterior.ffbs(3, generator=torch.Generator().manual_seed(1)))
-        torch.testing.assert_close(
-            model.log_prob(x, states[0], LENGTHS), posterior.log_prob(states[0])
-        )
 
     def test_each_row_is_as_if_alone(self, backend, float64):
         model = self.build(backend)
@@ -94,24 +75,6 @@ class LayerContract:
         torch.testing.assert_close(results[1], results[0], rtol=1e-9, atol=1e-9)
         torch.testing.assert_close(results[2], results[0], rtol=1e-9, atol=1e-9)
 
-    def test_em_never_lowers_its_objective(self, options, float64):
-        x = self.build().sample(8, 60).observations
-        x[torch.rand_like(x) < 0.1] = math.nan
-        history = torchseq.fit(
-            self.build_unset(), x, max_epochs=15, tolerance=0, batch_size=3, **options
-        )
-        assert np.diff(history.objective).min() > -1e-9
-        assert history.objective[-1] > history.objective[0] + 0.1
-
-    def test_sgd_reaches_what_em_does(self, float64):
-        x = self.build().sample(8, 60).observations
-        by_em = self.build_unset()
-        by_em.initialize(x)
-        by_sgd = copy.deepcopy(by_em)
-        torchseq.fit(by_em, x, tolerance=1e-8, max_epochs=200, progress=False)
-        torchseq.fit(by_sgd, x, method="sgd", lr=0.1, max_epochs=150, progress=False)
-        assert by_sgd(x).sum().item() == pytest.approx(by_em(x).sum().item(), abs=0.5)
-
     def test_the_start_happens_once_and_never_over_loaded_values(self):
         x = self.build().sample(4, 30).observations
         started, loaded = self.build_unset(), self.build_unset()
@@ -143,3 +106,44 @@ class LayerContract:
         torch.testing.assert_close(first, second, rtol=0, atol=0)
         assert model.sample(2, 0).observations.shape[:2] == (2, 0)
         assert model.sample(0, 2).observations.shape[:2] == (0, 2)
+
+
+class LayerContract(BasicContract):
+    em_options = ({}, {"pseudocount": 2.0}, {"viterbi": True, "pseudocount": 0.1})
+    """The settings under which EM's objective cannot fall."""
+
+    def pytest_generate_tests(self, metafunc):
+        if metafunc.function.__name__ == "test_em_never_lowers_its_objective":
+            metafunc.parametrize("options", self.em_options)
+
+    def test_verbs_are_the_posteriors(self, backend):
+        model = self.build(backend)
+        x = self.batch(model)
+        posterior = model.posterior(x, LENGTHS)
+        assert posterior.backend == backend
+        torch.testing.assert_close(model(x, LENGTHS), posterior.log_likelihood())
+        for verb in ("log_likelihood", "filter", "smooth", "pairwise", "viterbi"):
+            torch.testing.assert_close(getattr(model, verb)(x, LENGTHS), getattr(posterior, verb)())
+        states = model.ffbs(x, LENGTHS, num_samples=3, generator=torch.Generator().manual_seed(1))
+        assert torch.equal(states, posterior.ffbs(3, generator=torch.Generator().manual_seed(1)))
+        torch.testing.assert_close(
+            model.log_prob(x, states[0], LENGTHS), posterior.log_prob(states[0])
+        )
+
+    def test_em_never_lowers_its_objective(self, options, float64):
+        x = self.build().sample(8, 60).observations
+        x[torch.rand_like(x) < 0.1] = math.nan
+        history = torchseq.fit(
+            self.build_unset(), x, max_epochs=15, tolerance=0, batch_size=3, **options
+        )
+        assert np.diff(history.objective).min() > -1e-9
+        assert history.objective[-1] > history.objective[0] + 0.1
+
+    def test_sgd_reaches_what_em_does(self, float64):
+        x = self.build().sample(8, 60).observations
+        by_em = self.build_unset()
+        by_em.initialize(x)
+        by_sgd = copy.deepcopy(by_em)
+        torchseq.fit(by_em, x, tolerance=1e-8, max_epochs=200, progress=False)
+        torchseq.fit(by_sgd, x, method="sgd", lr=0.1, max_epochs=150, progress=False)
+        assert by_sgd(x).sum().item() == pytest.approx(by_em(x).sum().item(), abs=0.5)

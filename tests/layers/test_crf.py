@@ -223,6 +223,15 @@ def test_it_trains_through_masks_and_keeps_its_constraints():
     assert torch.equal(fresh.transition(), crf.transition())
 
 
+def test_only_a_crf_reads_a_sequences_mask():
+    items = [
+        {"observations": torch.zeros(3, 2), "labels": [0, 1, 0], "mask": own} for own in ("a", [1])
+    ]
+    assert torchseq.fit(torchseq.HMM(2), items, max_epochs=1, pseudocount=1.0).frames == [6]
+    with pytest.raises(TypeError, match="mask must be"):
+        torchseq.fit(CRF(2), items, method="sgd")
+
+
 def test_tags_with_no_beginnings_are_not_forbidden():
     crf = CRF(3, tag_names=["O", "I-PER", "I-LOC"])
     assert crf.viterbi(torch.eye(3)[None]).states.tolist() == [[0, 1, 2]]

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -23,19 +24,19 @@ def _empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_demo_and_its_checkpoint(tmp_path, capsys):
-    """TORCHSEQ_COMMAND names another installation's command, such as the built wheel's."""
-    installed = os.environ.get("TORCHSEQ_COMMAND")
-    command = [installed] if installed else [sys.executable, "-m", "torchseq"]
-    demo = subprocess.run([*command, "demo"], capture_output=True, text=True, check=False)
-    assert demo.returncode == 0, demo.stderr
-    text = demo.stdout.partition("Digit error rate")[2]
+    """TORCHSEQ_DEMO names a folder where another installation ran it, into output.txt."""
+    place = Path(os.environ.get("TORCHSEQ_DEMO", tmp_path))
+    if place == tmp_path:
+        with (place / "output.txt").open("w") as file:
+            subprocess.run([sys.executable, "-m", "torchseq", "demo"], stdout=file, check=True)
+    text = (place / "output.txt").read_text().partition("Digit error rate")[2]
     gaussian, network, hybrid = (
         printed(text, name) for name in ("Gaussian HMM", "argmax)", "Hybrid HMM")
     )
     assert hybrid < 3
     assert hybrid < gaussian < 8
     assert hybrid < network / 2
-    folder = tmp_path / "torchseq-demo"
+    folder = place / "torchseq-demo"
     assert (folder / "digits.png").read_bytes().startswith(b"\x89PNG")
     assert len(list(folder.rglob("events.out.*"))) == 2
     assert torch.load(folder / "hybrid.ckpt", weights_only=True)["torchseq"]["format"] == 1

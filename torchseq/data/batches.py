@@ -1,5 +1,6 @@
 """Padded batches."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -14,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchseq._core.checks import as_batch, as_tensor
 from torchseq._core.errors import TrainingWarning
 
-_EXTRAS = ("labels", "inputs", "mask")
+_EXTRAS = ("labels", "inputs")
 
 
 @dataclasses.dataclass
@@ -89,10 +90,10 @@ def read_batch(batch: Any) -> Batch:
     else:
         fields = {"observations": batch}
     x, lengths = as_batch(fields["observations"], fields.get("lengths"), False)
-    labels, inputs, mask = (
+    labels, inputs = (
         None if fields.get(key) is None else _as_field(key, fields[key]) for key in _EXTRAS
     )
-    return Batch(x, lengths, labels, fields.get("names"), inputs, mask)
+    return Batch(x, lengths, labels, fields.get("names"), inputs, fields.get("mask"))
 
 
 def is_text(value: Any) -> bool:
@@ -164,8 +165,21 @@ def collate(sequences: Iterable[Any]) -> Batch:
             for name, length, count in zip(names, lengths, counts, strict=True):
                 if length != count:
                     raise ValueError(f"Sequence {name} has {length} frames but {count} {key}.")
+    extras["mask"] = _pad_masks(items, names, lengths)
     named = any("name" in item for item in items)
     return Batch(observations, torch.tensor(lengths), names=names if named else None, **extras)
+
+
+def _pad_masks(items: list[dict[str, Any]], names: list[str], lengths: list[int]) -> Any:
+    """Only a CRF reads them, so what is no mask of the frames is left for it to refuse."""
+    given = [item.get("mask") for item in items]
+    if all(own is None for own in given):
+        return None
+    with contextlib.suppress(ValueError, TypeError):
+        padded, counts = _pad("mask", items, names)
+        if counts == lengths:
+            return padded
+    return given
 
 
 def _as_transcript(name: str, value: Any) -> str:

@@ -8,6 +8,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
+from torchseq._core.checks import as_tensor
 from torchseq.data.batches import is_text, options_of, read_batch
 from torchseq.inference import Gaussians
 from torchseq.training.objectives import discrete_path
@@ -37,7 +38,9 @@ class Pictures(Callback):
                 whole = {"x": batch.observations, **options_of(batch, pl_module.model)}
                 length = int(batch.lengths[row])
                 length = length if pl_module.chunk_size is None else min(length, _MOST_FRAMES)
-                self._example = {k: v[row, None, :length].clone() for k, v in whole.items()}
+                self._example = {
+                    k: as_tensor(k, v)[row, None, :length].clone() for k, v in whole.items()
+                }
                 if is_text(batch.labels):
                     self._example["labels"] = [batch.labels[row]]
 

@@ -82,10 +82,8 @@ class ADF(GaussianFilter):
         for _ in range(_REFINEMENTS):
             white = rule.points(*grid)
             # The points are held fixed in z, so a gradient is the quadrature of the integrand's.
-            gain = (
-                rule.nodes.square().sum(1) - white.square().sum(2) + log_det(grid[1])[:, None]
-            ) / 2
-            terms = gain + rule.weights.log() + term(mean[:, None] + white @ root.mT)
+            ratio = rule.nodes.square().sum(1) - white.square().sum(2) + log_det(grid[1])[:, None]
+            terms = ratio / 2 + rule.weights.log() + term(mean[:, None] + white @ root.mT)
             log_weights, score = normalise(terms)
             # A kink or a heavy tail belies the curvature. The moments then give a better grid.
             shift, cov = scatter(log_weights.detach().exp(), rule.nodes)
@@ -121,10 +119,8 @@ def _factors(model: Model, mean: Tensor, frame: Frame) -> list[list[Function]]:
         return sum(found[..., one, own] for one, own in zip(channels, components, strict=True))  # type: ignore[return-value]
 
     count = mixture.component_distribution.batch_shape[-1]
-    everyone, size = (
-        range(math.prod(mixture.batch_shape[1:])),
-        int(math.log(_MOST_TERMS + 0.5, max(count, 2))) or 1,
-    )
+    everyone = range(math.prod(mixture.batch_shape[1:]))
+    size = max((own for own in (2, 3) if count**own <= _MOST_TERMS), default=1)
     return [
         [
             functools.partial(term, group, own)
@@ -172,19 +168,18 @@ def _laplace(term: Function, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor
             if holds(~moving):
                 break
             mode = choose(moving, pick(trials, best), mode)
+    is_close = step.square().sum((1, 2)) <= _SETTLED**2
+    mode = choose(is_close, mode + step @ spread.mT, mode)
     # Unlike eigenvectors, a triangular root does not turn with the rounding.
-    return (mode + choose(step.square().sum((1, 2)) <= _SETTLED**2, step @ spread.mT, 0 * mode))[
-        :, 0
-    ], factor(spread @ spread.mT)
+    return mode[:, 0], factor(spread @ spread.mT)
 
 
 def _highest(height: Function, trials: Tensor) -> Tensor:
     """``[B, 1]``. A long step may overflow a rate, which a distribution refuses or scores NaN."""
     for first in range(trials.shape[1] - 1):
         try:
-            return first + height(trials[:, first:]).nan_to_num(-math.inf, -math.inf).argmax(
-                1, True
-            )
+            heights = height(trials[:, first:]).nan_to_num(-math.inf, -math.inf)
+            return first + heights.argmax(1, keepdim=True)
         except ValueError:
             continue
     return torch.full_like(trials[:, :1, 0], _HALVINGS, dtype=torch.long)

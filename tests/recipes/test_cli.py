@@ -16,13 +16,6 @@ from torchseq.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore:.*smaller than the logging interval")
 
 
-@pytest.fixture(autouse=True)
-def _empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
-    monkeypatch.syspath_prepend("")  # So that the command's own addition is undone.
-
-
 def test_the_demo_and_its_checkpoint(tmp_path, capsys):
     """TORCHSEQ_DEMO names a folder where another installation ran it, into output.txt."""
     place = Path(os.environ.get("TORCHSEQ_DEMO", tmp_path))

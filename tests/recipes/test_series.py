@@ -16,13 +16,6 @@ from torchseq.cli import main
 from torchseq.recipes.series import load_model
 
 
-@pytest.fixture(autouse=True)
-def _empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
-    monkeypatch.syspath_prepend("")
-
-
 @pytest.fixture
 def decode(capsys):
     def decode(*arguments):

@@ -26,13 +26,6 @@ SMALL = ["--model.hidden=16", "--model.layers=1", "--model.spelling_dim=8", "--m
 QUICK = [*SMALL, "--model.lr=0.05", "--model.dropout=0", "--data.batch_size=2"]
 
 
-@pytest.fixture(autouse=True)
-def _empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
-    monkeypatch.syspath_prepend("")
-
-
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     """The folders of HMMs that know the two small files by heart."""

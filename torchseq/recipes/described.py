@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchseq.layers import HMM, Layer
+from torchseq.recipes.splits import SplitData
 from torchseq.training.base import Training
 
 __all__: list[str] = []
@@ -59,11 +60,36 @@ class Described(Training):
         self._adopt(saved)
 
 
-def built_module(data: Any) -> Any:
-    """The module for which a data module is to encode its files."""
-    module = data.trainer and data.trainer.lightning_module
-    if not isinstance(module, Described) or not isinstance(data, module._data_class):
-        raise TypeError(f"{type(data).__name__} needs a Trainer with a module of its own recipe.")
-    if module._description is None:
-        raise ValueError("There is no trained model. Run torchseq fit first, or give --ckpt_path.")
-    return module
+class DescribedData(SplitData):
+    """A file for each set, which is encoded for the ``Described`` module that it serves."""
+
+    def __init__(
+        self, train: str | None, validation: str | None, test: str | None, batch_size: int
+    ) -> None:
+        super().__init__(batch_size, bucket=True)
+        self._paths = {"train": train, "validation": validation, "test": test}
+
+    def val_dataloader(self) -> Any:
+        is_fit = self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if is_fit and self._paths["validation"] is None else super().val_dataloader()
+
+    def _path(self, name: str) -> str:
+        if (path := self._paths[name]) is None:
+            raise ValueError(f"There is no {name} set. Pass --data.{name} with its file.")
+        return path
+
+    def _saved(self) -> dict[str, Any]:
+        """The module's description, which is empty until it is built."""
+        return getattr(self.trainer and self.trainer.lightning_module, "_description", None) or {}
+
+    def _module(self) -> Any:
+        module = self.trainer and self.trainer.lightning_module
+        if not isinstance(module, Described) or not isinstance(self, module._data_class):
+            raise TypeError(
+                f"{type(self).__name__} needs a Trainer with a module of its own recipe."
+            )
+        if module._description is None:
+            raise ValueError(
+                "There is no trained model. Run torchseq fit first, or give --ckpt_path."
+            )
+        return module

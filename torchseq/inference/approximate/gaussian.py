@@ -14,10 +14,9 @@ from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
 from torchseq._core.tracing import holds
+from torchseq.inference.kalman.densities import LOG_TWO_PI
 from torchseq.kernels.kalman.factors import rank_tolerance, square_root
 from torchseq.kernels.kalman.model import identity, symmetric
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Normal(NamedTuple):

@@ -13,7 +13,15 @@ from torch.distributions import Distribution
 from torchseq._core.checks import check_count
 from torchseq._core.padding import fill_rows
 from torchseq._core.sampling import draw_seed, seeded
-from torchseq.inference.approximate.filtering import SUMMARY, TOTAL, Filter, Frames, Run, run
+from torchseq.inference.approximate.filtering import (
+    HISTORY,
+    SUMMARY,
+    TOTAL,
+    Filter,
+    Frames,
+    Run,
+    run,
+)
 from torchseq.inference.approximate.gaussian import semidefinite
 from torchseq.inference.posterior import Posterior
 from torchseq.kernels.kalman.factors import round_definite
@@ -39,7 +47,7 @@ class Approximation(Posterior):
 
     def log_likelihood(self) -> Tensor:
         """Return the method's estimate of log p(observations), ``[B]``."""
-        return self._run(TOTAL).total.to(self._model.dtype)
+        return self._total().to(self._model.dtype)
 
     def filter(self) -> Any:
         """Return the moments of each frame's state, given the frames up to it."""
@@ -51,6 +59,16 @@ class Approximation(Posterior):
         if self._frames.inputs is not None:
             raise TypeError("With inputs, call the layer's forecast, which takes future_inputs.")
         return Future(self, check_count("horizon", horizon, 0), None, False).forecast()
+
+    def _total(self) -> Tensor:
+        return self._run(TOTAL).total
+
+    def _void(self) -> Tensor:
+        """``[B, T]``: padding, and impossible rows."""
+        return ~self._frames.live() | self._total().isneginf()[:, None]
+
+    def _cut(self, frames: Tensor, blank: float = 0) -> Tensor:
+        return fill_rows(frames, self._void(), blank)[:, : self._count]
 
     def _filter(self) -> Filter:
         return self._method
@@ -68,9 +86,10 @@ class Approximation(Posterior):
         return changed
 
     def _run(self, depth: int) -> Run:
-        deeper = [key for key in self._runs if key[1:] == _mode() and key[0] in range(depth, 3)]
-        work = lambda: run(self._filter(), self._model, self._frames, depth)  # noqa: E731
-        return self._runs[deeper[0]] if deeper else self._once(depth, work)
+        """Any earlier run that kept as much serves."""
+        done = (own for own in range(depth, HISTORY + 1) if (own, *_mode()) in self._runs)
+        kept = next(done, depth)
+        return self._once(kept, lambda: run(self._filter(), self._model, self._frames, kept))
 
     def _once(self, name: Any, work: Callable[[], Any], stage: int = 0) -> Any:
         if (key := (name, *_mode())) not in self._runs:
@@ -124,7 +143,7 @@ class Future:
 
     def predictive(self) -> Distribution:
         """See ``Layer.predictive``."""
-        method, found = self._run(SUMMARY + 1)
+        method, found = self._run(HISTORY)
         return self._model.predictive(method, found.history, self._frames.inputs, self._scalar)
 
     def simulate(self, count: int, generator: torch.Generator | None) -> list[Tensor]:

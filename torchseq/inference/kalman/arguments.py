@@ -1,10 +1,12 @@
 """Check the tensors of a linear-Gaussian model, and bring them to the kernels' one layout."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchseq._core.checks import as_tensor, refuse
 from torchseq._core.padding import live_frames
 from torchseq._core.parts import widen
 from torchseq._core.tracing import holds
@@ -63,6 +65,24 @@ def check_shapes(arguments: Arguments) -> None:
         steps = max(frames - 1, 0) if name.startswith("transition") else frames
         forms = [base, (batch, *base), (batch, steps, *base)]
         check_sharing(name, tensor, forms[:2] if name.startswith("initial") else forms)
+
+
+def read_paths(states: Any, live: Tensor, frames: int, size: int, validate: bool) -> Tensor:
+    """Checked paths ``[B, T, n]`` or ``[S, B, T, n]`` in float64, with at least one frame."""
+    states, shape = (
+        widen(as_tensor("states", states).to(live.device)),
+        [live.shape[0], frames, size],
+    )
+    if states.dim() > 4 or list(states.shape[-3:]) != shape:
+        raise ValueError(
+            f"states must have shape {shape}, or that after a dimension of samples, got "
+            f"{list(states.shape)}."
+        )
+    if not frames:
+        states = torch.nn.functional.pad(states, (0, 0, 0, 1))
+    if validate:
+        refuse("states", states, ~states.isfinite() & live[..., None], "finite", -3)
+    return states
 
 
 def laid_out(name: str, tensor: Tensor) -> Tensor:

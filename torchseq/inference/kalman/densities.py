@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from torchseq._core.padding import live_frames
 from torchseq._core.sampling import draw_normal
@@ -122,3 +123,18 @@ def perturb(model: Model, count: int, generator: torch.Generator | None) -> Mode
         transition_offset=model.transition_offset
         + draw_noise(clean.transition_cov, (*rows, frames - 1, size), generator),
     )
+
+
+def as_normal(
+    mean: Tensor, lower: Tensor, failed: Tensor, scalar: bool, dtype: torch.dtype
+) -> Distribution:
+    """Readings, from a Cholesky factor and where it ``failed``. ``scalar`` drops the axis."""
+    if failed.any():
+        raise ValueError(
+            "The next observations have no density, since their covariance is singular."
+        )
+    mean, lower = mean.to(dtype), lower.to(dtype)
+    if scalar:
+        return Normal(mean[..., 0], lower[..., 0, 0])
+    checks = None if len(mean) else False  # torch's fail on an empty batch.
+    return MultivariateNormal(mean, scale_tril=lower, validate_args=checks)

@@ -8,9 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import as_lengths, as_tensor, check_count, refuse
-from torchseq._core.parts import widen
-from torchseq.inference.kalman.arguments import check_shapes, extend
+from torchseq._core.checks import as_lengths, check_count
+from torchseq.inference.kalman.arguments import check_shapes, extend, read_paths
 from torchseq.inference.kalman.solver import Solver
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import Gaussians, Information, Paths
@@ -225,23 +224,8 @@ class KalmanPosterior(Posterior):
         Returns:
             ``[B]``, or ``[S, B]``.
         """
-        states = widen(as_tensor("states", states).to(self.lengths.device))
-        shape = [
-            self.lengths.shape[0],
-            self._frames,
-            self._solver.arguments["initial_mean"].shape[-1],
-        ]
-        if states.dim() > 4 or list(states.shape[-3:]) != shape:
-            raise ValueError(
-                f"states must have shape {shape}, or that after a dimension of samples, got "
-                f"{list(states.shape)}."
-            )
-        if not self._frames:
-            states = torch.nn.functional.pad(states, (0, 0, 0, 1))
-        if self._solver.validate:
-            refuse(
-                "states", states, ~states.isfinite() & self._solver.live()[..., None], "finite", -3
-            )
+        size, live = self._solver.arguments["initial_mean"].shape[-1], self._solver.live()
+        states = read_paths(states, live, self._frames, size, self._solver.validate)
         total, joint = self._solver.smoothed(0)[0], self._solver.joint(states)
         return (joint.score - total).masked_fill(~joint.possible, -math.inf).to(self._solver.dtype)
 

@@ -1,12 +1,12 @@
 """What layers with approximate inference share: a method, forecasts, samples and streams."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import as_batch, as_lengths, check_choice, check_count, refuse
+from torchseq._core.checks import as_batch, as_lengths, check_count, refuse
 from torchseq._core.padding import take_frames, zero_padding
 from torchseq._core.parts import widen
 from torchseq._core.sampling import seeded
@@ -15,9 +15,10 @@ from torchseq.inference.approximate.posterior import Approximation, Future
 from torchseq.layers.approximate.stream import ApproximateStream
 from torchseq.layers.base import Layer
 from torchseq.layers.context import Context
+from torchseq.layers.freezing import Freezing
 
 
-class ApproximateLayer(Layer):
+class ApproximateLayer(Freezing, Layer):
     """Every query also takes a ``method``, and a ``generator`` for one that draws."""
 
     lookback = 0
@@ -35,10 +36,6 @@ class ApproximateLayer(Layer):
     @abstractmethod
     def _view(self) -> Any:
         """The model as its methods see it."""
-
-    @abstractmethod
-    def _named_terms(self) -> dict[str, Any]:
-        """Each parameter or module that ``freeze`` takes."""
 
     def posterior(
         self,
@@ -125,22 +122,6 @@ class ApproximateLayer(Layer):
     ) -> ApproximateStream:
         """See ``Layer.stream``. With a lag it runs the method's smoother over that many frames."""
         return ApproximateStream(self, batch_size, lag, self._chosen(method), generator)
-
-    def freeze(self, *names: str) -> Self:
-        """Keep parameters as they are in training. Their names are the constructor's."""
-        return self._set_learned(names, False)
-
-    def unfreeze(self, *names: str) -> Self:
-        """Have training change parameters. Their names are the constructor's."""
-        return self._set_learned(names, True)
-
-    def _set_learned(self, names: tuple[str, ...], learned: bool) -> Self:
-        terms = self._named_terms()
-        for name in names:
-            check_choice("A parameter's name", name, list(terms))
-        for name in names:
-            terms[name].requires_grad_(learned)
-        return self
 
     def _chosen(self, method: Any) -> Method:
         if method is None:

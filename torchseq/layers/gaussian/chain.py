@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from torchseq.kernels.kalman.factors import round_definite
 from torchseq.kernels.kalman.model import apply
 from torchseq.layers.base import Layer
 from torchseq.layers.context import Context, as_inputs, refuse_whole
+from torchseq.layers.freezing import Freezing
 from torchseq.layers.gaussian.equation import Equation
 from torchseq.layers.gaussian.futures import GaussianFuture
 from torchseq.layers.gaussian.settling import settled_cov, settled_mean, stable
@@ -33,7 +34,7 @@ _DECAY = 0.9
 _SETTLED = ("initial_mean", "initial_cov")
 
 
-class ChainLayer(Layer):
+class ChainLayer(Freezing, Layer):
     """A layer with the equations ``initial`` and ``transition``, and maybe ``emission``."""
 
     initial: Equation
@@ -94,21 +95,8 @@ class ChainLayer(Layer):
         if "control" in own and own["control"] is None and any(c is not None for c in controls):
             self.freeze(names["control"])
 
-    def freeze(self, *names: str) -> Self:
-        """Keep parameters as they are in training. Their names are the constructor's."""
-        return self._set_learned(names, False)
-
-    def unfreeze(self, *names: str) -> Self:
-        """Have training change parameters. Their names are the constructor's."""
-        return self._set_learned(names, True)
-
-    def _set_learned(self, names: tuple[str, ...], learned: bool) -> Self:
-        terms = {name: getattr(equation, term) for name, equation, term in self._terms()}
-        for name in names:
-            check_choice("A parameter's name", name, list(terms))
-        for name in names:
-            terms[name].requires_grad_(learned)
-        return self
+    def _named_terms(self) -> dict[str, Any]:
+        return {name: getattr(equation, term) for name, equation, term in self._terms()}
 
     @property
     def initial_mean(self) -> Tensor:

@@ -4,13 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
 from torchseq._core.calling import arguments_of, reads_observations
 from torchseq._core.padding import take_frames
 from torchseq.inference import Gaussians
 from torchseq.inference.kalman.arguments import is_stepwise, laid_out
-from torchseq.inference.kalman.densities import draw_noise
+from torchseq.inference.kalman.densities import as_normal, draw_noise
 from torchseq.inference.kalman.posterior import as_gaussians
 from torchseq.kernels.kalman.model import apply, symmetric
 from torchseq.layers.base import Sample
@@ -47,14 +47,7 @@ class GaussianFuture:
         noise = noise.diag_embed() if noise.dim() == 3 else noise
         mean, dtype = apply(matrix, mean) + offset, self._solver.dtype
         factor, failed = torch.linalg.cholesky_ex(symmetric(matrix @ cov @ matrix.mT) + noise)
-        if failed.any():
-            raise ValueError(
-                "The next observations have no density, since their covariance is singular."
-            )
-        if self._scalar:
-            return Normal(mean[..., 0].to(dtype), factor[..., 0, 0].to(dtype))
-        checks = None if len(mean) else False  # torch's fail on an empty batch.
-        return MultivariateNormal(mean.to(dtype), scale_tril=factor.to(dtype), validate_args=checks)
+        return as_normal(mean, factor, failed, self._scalar, dtype)
 
     def simulate(self, count: int, generator: torch.Generator | None) -> Sample:
         """See ``Layer.simulate``."""

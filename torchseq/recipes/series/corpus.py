@@ -7,11 +7,10 @@ from typing import Any, Literal
 
 from torchseq.data import Sequences
 from torchseq.data.series import Series, read_series
-from torchseq.recipes.described import built_module
-from torchseq.recipes.splits import SplitData
+from torchseq.recipes.described import DescribedData
 
 
-class SeriesData(SplitData):
+class SeriesData(DescribedData):
     """Sequences from CSV files, for ``HMMSeries``, ``HSMMSeries`` or ``StateSpaceSeries``.
 
     Args:
@@ -44,8 +43,7 @@ class SeriesData(SplitData):
         encoding: str | None = None,
         batch_size: int = 64,
     ) -> None:
-        super().__init__(batch_size, bucket=True)
-        self._paths = {"train": train, "validation": validation, "test": test}
+        super().__init__(train, validation, test, batch_size)
         self._values = [values] if isinstance(values, str) else list(map(str, values or ()))
         self._columns = {"sequence": sequence, "time": time, "label": label}
         self._reading: dict[str, Any] = {"decimal": decimal, "time_format": time_format}
@@ -54,7 +52,7 @@ class SeriesData(SplitData):
 
     def split(self, name: str) -> Sequences:
         """Return the ``"train"``, ``"validation"`` or ``"test"`` sequences."""
-        fitted, series, path = built_module(self).fitted, self._series(name), self._paths[name]
+        fitted, series, path = self._module().fitted, self._series(name), self._paths[name]
         fitted._check(path, series, labelled=True)
         is_labelled = series[0].labels is not None and fitted._is_discrete
         return Sequences(
@@ -63,25 +61,18 @@ class SeriesData(SplitData):
             [own.name or str(path) for own in series],
         )
 
-    def val_dataloader(self) -> Any:
-        is_fit = self.trainer is not None and self.trainer.state.fn == "fit"
-        return [] if is_fit and self._paths["validation"] is None else super().val_dataloader()
-
     def _series(self, name: str) -> list[Series]:
-        if (path := self._paths[name]) is None:
-            raise ValueError(f"There is no {name} set. Pass --data.{name} with its file.")
+        path = self._path(name)
         if name not in self._read:
             values, columns = self._values, dict[str, Any](self._columns)
-            saved = getattr(self.trainer and self.trainer.lightning_module, "_description", None)
+            saved = self._saved()
             if not values and saved:
                 values = saved["values"]
                 columns = {role: own or saved["columns"][role] for role, own in columns.items()}
             if not values:
                 raise ValueError("Pass --data.values with a column's name, or a list as in [x,y].")
             read = functools.partial(read_series, path, values, **columns)
-            self._read[name] = as_in_training(
-                read, self._reading, saved["reading"] if saved else {}
-            )
+            self._read[name] = as_in_training(read, self._reading, saved.get("reading", {}))
         return self._read[name]
 
 

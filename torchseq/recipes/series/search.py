@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchseq._core.parts import mark_training
+from torchseq._core.parts import add_statistics, mark_training
 from torchseq._core.sampling import varied_starts
 from torchseq.data import Batch, collate
 from torchseq.data.buckets import longest_first
@@ -40,7 +41,7 @@ def best_of_starts(model: Any, sequences: list[Tensor], count: int) -> None:
         for _ in range(_TRIAL_STEPS):
             steps = [trial.e_step(own.observations, own.lengths) for own in batches]
             score = sum(own.score.sum().item() for own in steps)
-            totals = {key: sum(own.statistics[key] for own in steps) for key in steps[0].statistics}
+            totals = functools.reduce(add_statistics, (own.statistics for own in steps))
             trial.m_step(totals, _PSEUDOCOUNT)
         best = max(best, (score, trial), key=lambda pair: pair[0])
     if best[1] is not None:

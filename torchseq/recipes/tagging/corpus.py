@@ -8,12 +8,11 @@ from torchseq.data import Sequences
 from torchseq.data.tagging import Sentence
 from torchseq.data.tagging.document import UNTAGGED
 from torchseq.data.tagging.reading import likeness, read_document, sentences_of
-from torchseq.recipes.described import built_module
-from torchseq.recipes.splits import SplitData
+from torchseq.recipes.described import DescribedData
 from torchseq.recipes.tagging.heads import longest_segment
 
 
-class TaggingData(SplitData):
+class TaggingData(DescribedData):
     """Sentences from CoNLL-U or column files, for an ``HMMTagger`` or a ``NeuralTagger``.
 
     A token whose tag is ``_`` may have any tag in training, and is not scored.
@@ -40,14 +39,13 @@ class TaggingData(SplitData):
         encoding: str | None = None,
         batch_size: int = 32,
     ) -> None:
-        super().__init__(batch_size, bucket=True)
-        self._paths = {"train": train, "validation": validation, "test": test}
+        super().__init__(train, validation, test, batch_size)
         self._tag_column, self._reading = tag_column, (token_column, encoding)
         self._read: dict[str, tuple[list[Sentence], dict[str, Any]]] = {}
 
     def split(self, name: str) -> Sequences:
         """Return the ``"train"``, ``"validation"`` or ``"test"`` sentences, encoded."""
-        tagger, sentences = built_module(self).tagger, self._sentences(name)[0]
+        tagger, sentences = self._module().tagger, self._sentences(name)[0]
         tags = [tag for own in sentences for tag in own.tags if tag]
         if likeness(tags, tagger._tagset.index) < 0.5:
             message = f"Most tags of {self._paths[name]} are not the model's. Is tag_column right?"
@@ -60,18 +58,11 @@ class TaggingData(SplitData):
             [f"{self._paths[name]}:{own.line}" for own in sentences],
         )
 
-    def val_dataloader(self) -> Any:
-        is_fit = self.trainer is not None and self.trainer.state.fn == "fit"
-        return [] if is_fit and self._paths["validation"] is None else super().val_dataloader()
-
     def _sentences(self, name: str) -> tuple[list[Sentence], dict[str, Any]]:
         """Also what a checkpoint keeps about the file."""
-        if (path := self._paths[name]) is None:
-            raise ValueError(f"There is no {name} set. Pass --data.{name} with its file.")
+        path = self._path(name)
         if name not in self._read:
-            saved = (
-                getattr(self.trainer and self.trainer.lightning_module, "_description", None) or {}
-            )
+            saved = self._saved()
             token_column = self._reading[0] or saved.get("token_column")
             document = read_document(path, token_column, self._reading[1])
             asked = saved.get("asked_column") if self._tag_column is None else self._tag_column

@@ -13,6 +13,7 @@ from torchseq.inference.approximate.filtering import Filter, Frame, Frames, choo
 from torchseq.inference.approximate.gaussian import (
     Normal,
     Reversal,
+    definite_factor,
     factor,
     predict,
     reverse,
@@ -20,7 +21,8 @@ from torchseq.inference.approximate.gaussian import (
     update,
 )
 from torchseq.inference.approximate.nonlinear.linearising import Function, jacobian, sigma_points
-from torchseq.inference.approximate.nonlinear.model import Model, as_normal
+from torchseq.inference.approximate.nonlinear.model import Model
+from torchseq.inference.kalman.densities import as_normal
 
 
 class Carry(NamedTuple):
@@ -88,8 +90,8 @@ class GaussianFilter(Filter):
         )
         root = factor(history.cov.flatten(0, 1))
         found = predict(*self._linearise(read, history.mean.flatten(0, 1), root, len(noise)), noise)
-        shape = history.mean.shape[:2]
-        return as_normal(Normal(*(own.unflatten(0, shape) for own in found)), scalar, model.dtype)
+        mean, cov = (own.unflatten(0, history.mean.shape[:2]) for own in found)
+        return as_normal(mean, *definite_factor(cov), scalar, model.dtype)
 
 
 def backward_chain(history: Carry, frames: Frames) -> Reversal:

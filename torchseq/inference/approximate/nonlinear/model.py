@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
 from torchseq._core.calling import call
 from torchseq._core.parts import widen
@@ -193,16 +193,3 @@ def _shaped(name: str, found: Any, states: Tensor, size: int) -> Tensor:
             f"got {kind}.{advice}"
         )
     return widen(found).reshape(*states.shape[:-1], size)
-
-
-def as_normal(belief: gaussian.Normal, scalar: bool, dtype: torch.dtype) -> Distribution:
-    """For readings. With ``scalar`` they have no axis."""
-    lower, failed = gaussian.definite_factor(belief.cov)
-    if not holds(~failed):
-        raise ValueError(
-            "The next observations have no density, since their covariance is singular."
-        )
-    mean, lower = belief.mean.to(dtype), lower.to(dtype)
-    if scalar:
-        return Normal(mean[..., 0], lower[..., 0, 0])
-    return MultivariateNormal(mean, scale_tril=lower, validate_args=None if len(mean) else False)

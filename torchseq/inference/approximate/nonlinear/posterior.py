@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchseq._core.checks import as_tensor, check_count, refuse
+from torchseq._core.checks import check_count
 from torchseq._core.padding import fill_rows
-from torchseq._core.parts import widen
 from torchseq._core.sampling import seeded
 from torchseq.inference.approximate import gaussian
 from torchseq.inference.approximate.filtering import HISTORY, unstack
@@ -15,6 +14,7 @@ from torchseq.inference.approximate.gaussian import Normal
 from torchseq.inference.approximate.nonlinear.kalman import backward_chain, draw_from
 from torchseq.inference.approximate.nonlinear.particle import Particle, moments_of
 from torchseq.inference.approximate.posterior import Approximation
+from torchseq.inference.kalman.arguments import read_paths
 from torchseq.inference.results import Gaussians, Particles, Paths
 
 
@@ -30,7 +30,7 @@ class NonlinearPosterior(Approximation):
     def smooth(self) -> Gaussians:
         """Return the ``mean``, ``[B, T, n]``, and ``cov`` of each state given all frames."""
         fields = [self._cut(own) for own in self._smoothed()]
-        return self._result(fields, self._run(HISTORY).total)
+        return self._result(fields, self._total())
 
     def pairwise(self) -> Tensor:
         """Return the covariance of each state with the next, ``[B, T-1, n, n]``."""
@@ -51,7 +51,7 @@ class NonlinearPosterior(Approximation):
         """
         mean = self._smoothed().mean
         score = self._model.joint(mean[:, :, None], self._frames).score[:, 0]
-        score = score.masked_fill(self._run(HISTORY).total.isneginf(), -math.inf)
+        score = score.masked_fill(self._total().isneginf(), -math.inf)
         return Paths(self._cut(mean).to(self._model.dtype), score.to(self._model.dtype))
 
     def posterior_decode(self, *, possible: bool = False) -> Paths:
@@ -77,22 +77,10 @@ class NonlinearPosterior(Approximation):
 
         ``states`` of shape ``[B, T, n]`` give ``[B]``, and ``[S, B, T, n]`` give ``[S, B]``.
         """
-        states = widen(as_tensor("states", states).to(self.lengths.device))
-        shape = [len(self.lengths), self._count, len(self._model.initial.mean)]
-        if states.dim() > 4 or list(states.shape[-3:]) != shape:
-            raise ValueError(
-                f"states must have shape {shape}, or that after a dimension of samples, got "
-                f"{list(states.shape)}."
-            )
-        paths = torch.nn.functional.pad(states, (0, 0, 0, int(not self._count)))
-        if self._model.validate:
-            refuse(
-                "states", paths, ~paths.isfinite() & self._frames.live()[..., None], "finite", -3
-            )
-        joint = self._model.joint(
-            (paths if states.dim() == 4 else paths[None]).movedim(0, 2), self._frames
-        )
-        total = self._run(0).total[:, None]
+        size, live = len(self._model.initial.mean), self._frames.live()
+        states = read_paths(states, live, self._count, size, self._model.validate)
+        paths = states if states.dim() == 4 else states[None]
+        joint, total = self._model.joint(paths.movedim(0, 2), self._frames), self._total()[:, None]
         found = (joint.score - total).masked_fill(~joint.possible | total.isneginf(), -math.inf).T
         return (found if states.dim() == 4 else found[0]).to(self._model.dtype)
 
@@ -128,9 +116,3 @@ class NonlinearPosterior(Approximation):
             return moments_of(self._paths())
         arguments = self._model, self._run(HISTORY).history, self._frames
         return self._once("smoothed", lambda: self._method._smooth(*arguments))
-
-    def _void(self) -> Tensor:
-        return ~self._frames.live() | self._run(HISTORY).total.isneginf()[:, None]
-
-    def _cut(self, frames: Tensor) -> Tensor:
-        return fill_rows(frames, self._void(), 0.0)[:, : self._count]

@@ -13,9 +13,9 @@ from torchseq._core.tracing import holds
 from torchseq.inference.approximate import gaussian
 from torchseq.inference.approximate.filtering import Frame, Frames
 from torchseq.inference.approximate.gaussian import Normal, Reversal, Spread, factor, times
-from torchseq.inference.approximate.nonlinear.model import as_normal
 from torchseq.inference.approximate.posterior import rounded
 from torchseq.inference.approximate.resampling import draw_indices
+from torchseq.inference.kalman.densities import as_normal
 from torchseq.inference.kalman.posterior import KalmanPosterior
 from torchseq.inference.results import SwitchingMarginals
 from torchseq.kernels.backends import Backend
@@ -236,7 +236,9 @@ class Model:
         lost = history.log_weights.isneginf().all(2, keepdim=True)
         logits = history.log_weights.masked_fill(lost, 0.0).to(self.dtype)
         weights = Categorical(logits=logits, validate_args=False)
-        return MixtureSameFamily(weights, as_normal(Normal(parts.mean, cov), scalar, self.dtype))
+        return MixtureSameFamily(
+            weights, as_normal(parts.mean, *gaussian.definite_factor(cov), scalar, self.dtype)
+        )
 
     def require_noisy(self, method: object, *parts: str) -> None:
         """Raise unless the covariances that are named are positive definite."""

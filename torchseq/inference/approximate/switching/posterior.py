@@ -11,7 +11,7 @@ from torchseq._core.checks import as_tensor, check_count, is_integer
 from torchseq._core.padding import fill_rows, take_frames
 from torchseq._core.parts import widen
 from torchseq._core.sampling import seeded
-from torchseq.inference.approximate.filtering import HISTORY, TOTAL, Filter, run
+from torchseq.inference.approximate.filtering import HISTORY, Filter, run
 from torchseq.inference.approximate.posterior import Approximation
 from torchseq.inference.approximate.resampling import draw_indices
 from torchseq.inference.approximate.switching.ep import EP
@@ -33,10 +33,6 @@ class SwitchingPosterior(Approximation):
     Attributes:
         lengths: ``[B]``.
     """
-
-    def log_likelihood(self) -> Tensor:
-        """Return the method's estimate of log p(observations), ``[B]``."""
-        return self._total().to(self._model.dtype)
 
     def filter(self) -> SwitchingMarginals:
         """Return ``probs``, ``mean`` and ``cov`` at each frame, given the frames up to it."""
@@ -139,7 +135,7 @@ class SwitchingPosterior(Approximation):
     def _total(self) -> Tensor:
         if isinstance(self._method, Variational):
             return self._once("solved", lambda: self._method._solve(self._model, self._frames))[1]
-        return self._run(TOTAL).total
+        return super()._total()
 
     def _slices(self) -> Slices:
         method, model, frames = self._method, self._model, self._frames
@@ -190,12 +186,6 @@ class SwitchingPosterior(Approximation):
         )
         score = score.masked_fill(lost | score.isneginf(), -math.inf)
         return SwitchingPaths(modes, mean.to(self._model.dtype), score.to(self._model.dtype))
-
-    def _void(self) -> Tensor:
-        return ~self._frames.live() | self._total().isneginf()[:, None]
-
-    def _cut(self, frames: Tensor, blank: float = 0) -> Tensor:
-        return fill_rows(frames, self._void(), blank)[:, : self._count]
 
 
 def require_filter(method: object) -> None:

@@ -132,6 +132,17 @@ def test_paths_are_scored_exactly_and_bounds_hold(problems):
     assert hits >= 14  # of 18
 
 
+def test_sets_of_modes_and_whole_draws_have_their_probabilities():
+    """On two frames GPB2's log-likelihood is exact."""
+    model = switching()
+    x = model.sample(1, 2).observations
+    true, sets = enumerated(model, x[0]), torch.tensor([[[True, True], [False, True]]])
+    assert_close(model.log_prob(x, sets).exp()[0], true["probs"][1, 1])
+    values = linear_values()
+    drawn = switching(1, values).ffbs(x, num_samples=3)
+    assert_close(switching(1, values).log_prob(x, drawn), kalman(values).log_prob(x, drawn.states))
+
+
 def test_more_variational_passes_raise_the_bound(problems):
     model, x, _ = problems[1]
     bounds = torch.stack([model(x, method=Variational(passes, 1.0)) for passes in (1, 2, 3, 6)])

@@ -13,15 +13,21 @@ from torchseq.inference.approximate.switching.variational import Variational
 from torchseq.inference.graph import GraphPosterior
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.hsmm import HSMMPosterior
+from torchseq.inference.junction.canonical import GaussianFactor
+from torchseq.inference.junction.tables import Factor
+from torchseq.inference.junction.tree import JunctionTree
 from torchseq.inference.kalman.posterior import KalmanPosterior
 from torchseq.inference.masked import MaskedPosterior
 from torchseq.inference.posterior import Posterior
 from torchseq.inference.results import (
     Boundaries,
+    Configuration,
     Counts,
     Gaussians,
     Information,
     Marginals,
+    NodeMarginals,
+    NodePaths,
     Particles,
     Paths,
     SegmentCounts,
@@ -40,16 +46,22 @@ __all__ = [
     "RBPF",
     "UKF",
     "Boundaries",
+    "Configuration",
     "Counts",
+    "Factor",
+    "GaussianFactor",
     "Gaussians",
     "Gibbs",
     "GraphPosterior",
     "HMMPosterior",
     "HSMMPosterior",
     "Information",
+    "JunctionTree",
     "KalmanPosterior",
     "Marginals",
     "MaskedPosterior",
+    "NodeMarginals",
+    "NodePaths",
     "NonlinearPosterior",
     "Particle",
     "Particles",

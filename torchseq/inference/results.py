@@ -88,6 +88,37 @@ class Trajectories(NamedTuple):
     """``[S, B, T, n]``."""
 
 
+class NodeMarginals(NamedTuple):
+    """Each node of a network at each frame, by name. It is 0 in padding and in impossible rows."""
+
+    probs: dict[str, Tensor]
+    """``[B, T, K]``, of each discrete node."""
+    mean: dict[str, Tensor]
+    """``[B, T, n]``, of each continuous node."""
+    cov: dict[str, Tensor]
+    """``[B, T, n, n]``."""
+    log_likelihood: Tensor
+    """``[B]``: log p(observations), or the method's estimate of it."""
+
+
+class NodePaths(NamedTuple):
+    """One path of all the nodes of a network, for each row."""
+
+    states: dict[str, Tensor]
+    """``[B, T]``, and -1 in padding and in impossible rows; or ``[B, T, n]``, and 0 there."""
+    score: Tensor
+    """``[B]``: log p(states, observations)."""
+
+
+class Configuration(NamedTuple):
+    """One value of each variable of a junction tree, for each entry of its batch."""
+
+    values: dict[str, Tensor]
+    """``[*batch]``, and -1 where none is possible; or ``[*batch, n]``."""
+    score: Tensor
+    """``[*batch]``: the log of the factors' product there."""
+
+
 class Counts(NamedTuple):
     """How often each score is used, on average over the posterior. EM's E-step."""
 

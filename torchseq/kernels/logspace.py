@@ -32,3 +32,8 @@ def softmax(scores: Tensor, dim: int) -> Tensor:
     """Like ``torch.softmax``, but all zeros where every score is -inf."""
     weights, total, _ = _shifted(scores, dim)
     return weights / total
+
+
+def safe_log(probs: Tensor) -> Tensor:
+    """The logarithm, with a gradient of 0 where it is -inf."""
+    return probs.masked_fill(probs == 0, 1.0).log().masked_fill(probs == 0, -math.inf)

@@ -14,10 +14,10 @@ from torchseq._core.tables import ProbabilityTable
 from torchseq.inference import HMMPosterior
 from torchseq.inference.grouped import HistoryPosterior, list_histories
 from torchseq.kernels.backends import Backend
-from torchseq.kernels.logspace import softmax
+from torchseq.kernels.logspace import safe_log, softmax
 from torchseq.layers.markov import MarkovLayer, as_part
 from torchseq.layers.numbering import Moves
-from torchseq.layers.stationary import Stationary, safe_log, settle
+from torchseq.layers.stationary import Stationary, settle
 from torchseq.transitions import MixedMemory
 
 MOST_HISTORIES = 4096

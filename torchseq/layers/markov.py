@@ -10,10 +10,11 @@ from torchseq._core.checks import as_values, check_choice, require
 from torchseq._core.composite import Composite, check_part
 from torchseq._core.parts import Part, Statistics, widen, working_dtype
 from torchseq._core.tables import ProbabilityTable, as_probabilities, uniform_table
+from torchseq.kernels.logspace import safe_log
 from torchseq.layers.context import Context
 from torchseq.layers.discrete import DiscreteLayer
 from torchseq.layers.numbering import Moves, transition_counts
-from torchseq.layers.stationary import Stationary, polish, safe_log, settle
+from torchseq.layers.stationary import Stationary, polish, settle
 from torchseq.layers.topology import first_states
 from torchseq.transitions import MixedMemory
 from torchseq.transitions.driven import Driven

@@ -13,8 +13,7 @@ from torchseq._core.emitting import draw_frames, frame_moments, lookback_of, sco
 from torchseq._core.errors import SequenceError
 from torchseq._core.mixing import mixed_moments
 from torchseq._core.padding import append_frames, take_frames
-from torchseq.kernels.logspace import logsumexp
-from torchseq.layers.stationary import safe_log
+from torchseq.kernels.logspace import logsumexp, safe_log
 
 
 @dataclasses.dataclass

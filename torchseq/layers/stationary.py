@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchseq._core.parts import widen
 from torchseq._core.tables import ProbabilityTable
 from torchseq._core.tracing import holds, opaque
-from torchseq.kernels.logspace import softmax
+from torchseq.kernels.logspace import safe_log, softmax
 
 _MOST_SQUARINGS = 80
 
@@ -40,11 +40,6 @@ def settle(log_transition: Tensor) -> Tensor:
         if matrix.is_meta or holds((matrix - before).abs() <= 1e-12 * before):
             break
     return matrix.mean(-2)
-
-
-def safe_log(probs: Tensor) -> Tensor:
-    """The logarithm, with a gradient of 0 where it is -inf."""
-    return probs.masked_fill(probs == 0, 1.0).log().masked_fill(probs == 0, -math.inf)
 
 
 def polish(

@@ -1,0 +1,1 @@
+"""Exact inference in any graph of factors, by passing messages between its cliques."""

@@ -7,6 +7,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves, tree_map
 
 import torchseq
 from torchseq._core.parts import add_statistics
@@ -102,7 +103,7 @@ class BasicContract:
         first, second = (
             model.sample(3, 7, generator=torch.Generator().manual_seed(5)) for _ in "ab"
         )
-        assert first.states.shape[:2] == first.observations.shape[:2] == (3, 7)
+        assert {own.shape[:2] for own in tree_leaves(first)} == {(3, 7)}
         torch.testing.assert_close(first, second, rtol=0, atol=0)
         assert model.sample(2, 0).observations.shape[:2] == (2, 0)
         assert model.sample(0, 2).observations.shape[:2] == (0, 2)
@@ -116,19 +117,22 @@ class LayerContract(BasicContract):
         if metafunc.function.__name__ == "test_em_never_lowers_its_objective":
             metafunc.parametrize("options", self.em_options)
 
+    def backends_of(self, posterior):
+        return {posterior.backend}
+
     def test_verbs_are_the_posteriors(self, backend):
         model = self.build(backend)
         x = self.batch(model)
         posterior = model.posterior(x, LENGTHS)
-        assert posterior.backend == backend
+        assert self.backends_of(posterior) == {backend}
         torch.testing.assert_close(model(x, LENGTHS), posterior.log_likelihood())
         for verb in ("log_likelihood", "filter", "smooth", "pairwise", "viterbi"):
             torch.testing.assert_close(getattr(model, verb)(x, LENGTHS), getattr(posterior, verb)())
         states = model.ffbs(x, LENGTHS, num_samples=3, generator=torch.Generator().manual_seed(1))
-        assert torch.equal(states, posterior.ffbs(3, generator=torch.Generator().manual_seed(1)))
-        torch.testing.assert_close(
-            model.log_prob(x, states[0], LENGTHS), posterior.log_prob(states[0])
-        )
+        again = posterior.ffbs(3, generator=torch.Generator().manual_seed(1))
+        torch.testing.assert_close(states, again, rtol=0, atol=0)
+        path = tree_map(lambda own: own[0], states)
+        torch.testing.assert_close(model.log_prob(x, path, LENGTHS), posterior.log_prob(path))
 
     def test_em_never_lowers_its_objective(self, options, float64):
         x = self.build().sample(8, 60).observations

@@ -69,13 +69,18 @@ class Composite(nn.Module):
         a part with several kinds of parameter, or None to remove them. Like frozen flags, priors
         are settings, and no part of a state dict.
         """
-        parts = dict(self.named_children())
+        parts = self._holders_of_priors()
         for name in priors:
             check_choice("A part's name", name, list(parts))
         for name, given in priors.items():
             listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
-            set_prior(name, parts[name], listed)
+            for part in parts[name]:
+                set_prior(name, part, listed)
         return self
+
+    def _holders_of_priors(self) -> dict[str, Any]:
+        """For each name that ``set_priors`` takes, the modules that get the prior."""
+        return {name: [part] for name, part in self.named_children()}
 
     def _is_emission(self, name: str) -> bool:
         return name == "emission"

@@ -10,6 +10,8 @@ from torchseq.inference.approximate.switching.hypotheses import RBPF, Viterbi
 from torchseq.inference.approximate.switching.mixtures import GPB2, IMM
 from torchseq.inference.approximate.switching.posterior import SwitchingPosterior
 from torchseq.inference.approximate.switching.variational import Variational
+from torchseq.inference.dynamic.methods import BoyenKoller, Exact, FactoredParticle, MeanField
+from torchseq.inference.dynamic.posterior import DBNPosterior
 from torchseq.inference.graph import GraphPosterior
 from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.hsmm import HSMMPosterior
@@ -46,9 +48,13 @@ __all__ = [
     "RBPF",
     "UKF",
     "Boundaries",
+    "BoyenKoller",
     "Configuration",
     "Counts",
+    "DBNPosterior",
+    "Exact",
     "Factor",
+    "FactoredParticle",
     "GaussianFactor",
     "Gaussians",
     "Gibbs",
@@ -60,6 +66,7 @@ __all__ = [
     "KalmanPosterior",
     "Marginals",
     "MaskedPosterior",
+    "MeanField",
     "NodeMarginals",
     "NodePaths",
     "NonlinearPosterior",

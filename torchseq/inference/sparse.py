@@ -36,6 +36,13 @@ def find_arcs(mask: Tensor, known: Arcs | None) -> Arcs:
         return Arcs(mask.clone(), index_arcs(sources, targets, len(mask)))
 
 
+def hmm_posterior(index: Index | None, *scores: Any, **options: Any) -> HMMPosterior:
+    """An ``HMMPosterior``, on the graph kernels if there is an ``index`` of few arcs."""
+    if index is None:
+        return HMMPosterior(*scores, **options)
+    return SparsePosterior(*scores, **options).along(index, options["backend"])
+
+
 class SparsePosterior(HMMPosterior):
     """Takes and gives matrices, of which it reads only the entries that ``along`` names."""
 

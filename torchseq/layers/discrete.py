@@ -14,7 +14,7 @@ from torchseq._core.calling import (
 from torchseq._core.checks import as_lengths, check_count
 from torchseq._core.emitting import draw_frames
 from torchseq._core.parts import Statistics
-from torchseq.inference import Posterior
+from torchseq.inference import HMMPosterior, Posterior
 from torchseq.layers.base import Expectation, Sample
 from torchseq.layers.chunked.discrete import DiscretePasses
 from torchseq.layers.chunked.passes import ChunkSize
@@ -52,6 +52,10 @@ class DiscreteLayer(ScoredLayer):
     def _emitting_beliefs(self, posterior: Any) -> Tensor:
         """What ``filter`` gives, over the emission's states."""
         return posterior.filter().probs
+
+    def _aligned_emission(self) -> Any:
+        """The emission as the first alignment of frames to the layer's states should see it."""
+        return self.emission
 
     def _draw_states(
         self, prior: Any, count: int, length: int, generator: torch.Generator | None
@@ -150,7 +154,9 @@ class DiscreteLayer(ScoredLayer):
             sequences, labels, self.num_states, moves.initial.device, self._takes_boundaries
         )
         allowed, flags = known or (None, None)
-        states = first_alignment(self.emission, frames, firsts, allowed, moves, generator)
+        states = first_alignment(
+            self._aligned_emission(), frames, firsts, allowed, moves, generator
+        )
         if states is None:
             return
         starts = firsts | (states != states.roll(1) if flags is None else flags)
@@ -236,3 +242,30 @@ class DiscreteLayer(ScoredLayer):
                 "so it has no value without them."
             )
         return part()
+
+
+class MappedLayer(DiscreteLayer):
+    """One that runs as an HMM over more states than its emission has."""
+
+    @abstractmethod
+    def _emitters(self) -> Tensor:
+        """``[S]``: the emission's state for each of that HMM's."""
+
+    def _spread(self, emission: Tensor) -> Tensor:
+        """The emission's scores, as those of the HMM's states."""
+        if emission.dim() != 3 or emission.shape[2] != self._emission_size:
+            raise ValueError(
+                f"The scores must have shape [batch, time, {self._emission_size}], got "
+                f"{list(emission.shape)}."
+            )
+        return emission.index_select(2, self._emitters())
+
+    def _by_emitter(self, probs: Tensor) -> Tensor:
+        merged = probs.new_zeros(*probs.shape[:-1], self._emission_size)
+        return merged.index_add(-1, self._emitters(), probs)
+
+    def _emission_counts(self, posterior: Any) -> Tensor:
+        return self._by_emitter(HMMPosterior.smooth(posterior).probs)
+
+    def _emitting_beliefs(self, posterior: Any) -> Tensor:
+        return self._by_emitter(HMMPosterior.filter(posterior).probs)

@@ -15,6 +15,7 @@ from torchseq.inference import HMMPosterior
 from torchseq.inference.grouped import HistoryPosterior, list_histories
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.logspace import safe_log, softmax
+from torchseq.layers.discrete import MappedLayer
 from torchseq.layers.markov import MarkovLayer, as_part
 from torchseq.layers.numbering import Moves
 from torchseq.layers.stationary import Stationary, settle
@@ -23,7 +24,7 @@ from torchseq.transitions import MixedMemory
 MOST_HISTORIES = 4096
 
 
-class HigherOrderHMM(MarkovLayer):
+class HigherOrderHMM(MarkovLayer, MappedLayer):
     """An HMM whose next state depends on the last p. Calling it returns log-likelihoods, ``[B]``.
 
     It runs as an HMM over the K + K² + ... + K ** p histories, of which there may be 4,096. Queries
@@ -128,23 +129,14 @@ class HigherOrderHMM(MarkovLayer):
 
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> HMMPosterior:
         size, count, rows = self.num_states, len(self._padded), self._rows(scores["transition"])
-        rows, first, emission = (
-            rows[self._padded % len(rows)],
-            scores["initial"],
-            scores["emission"],
-        )
+        rows, first = rows[self._padded % len(rows)], scores["initial"]
         if isinstance(self.initial, Stationary):
             first, rows = first[0], torch.cat([first[1:], rows[len(first) - 1 :]])
-        if emission.dim() != 3 or emission.shape[2] != self._emission_size:
-            raise ValueError(
-                f"The scores must have shape [batch, time, {self._emission_size}], got "
-                f"{list(emission.shape)}."
-            )
         following = self._following.clone()  # Autograd cannot save one made in inference mode.
         posterior = HistoryPosterior(
             nn.functional.pad(first, (0, count - size), value=-math.inf),
             rows.new_full((count, count), -math.inf).scatter(1, following, rows),
-            emission.index_select(2, self._emitters()),
+            self._spread(scores["emission"]),
             lengths,
             backend=self.backend,
             validate=self.validate,
@@ -152,18 +144,7 @@ class HigherOrderHMM(MarkovLayer):
         return posterior.group(self._following)
 
     def _emitters(self) -> Tensor:
-        """``[S]``: the emission's state for each history."""
         return self._padded % self._emission_size
-
-    def _by_emitter(self, probs: Tensor) -> Tensor:
-        merged = probs.new_zeros(*probs.shape[:-1], self._emission_size)
-        return merged.index_add(-1, self._emitters(), probs)
-
-    def _emission_counts(self, posterior: Any) -> Tensor:
-        return self._by_emitter(HMMPosterior.smooth(posterior).probs)
-
-    def _emitting_beliefs(self, posterior: Any) -> Tensor:
-        return self._by_emitter(HMMPosterior.filter(posterior).probs)
 
     def _emitting(self, states: Tensor, firsts: Tensor | None = None) -> Tensor:
         if not self.joint_emission:

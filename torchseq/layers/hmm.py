@@ -12,7 +12,7 @@ from torchseq._core.parts import parameter_dtype
 from torchseq._core.tables import ProbabilityTable
 from torchseq._core.tracing import is_plain
 from torchseq.inference import HMMPosterior
-from torchseq.inference.sparse import FEWEST_STATES, Arcs, SparsePosterior, find_arcs
+from torchseq.inference.sparse import FEWEST_STATES, Arcs, find_arcs, hmm_posterior
 from torchseq.kernels.backends import Backend
 from torchseq.kernels.graph.net import Index
 from torchseq.layers.base import Sample
@@ -97,7 +97,8 @@ class HMM(MarkovLayer):
 
     def _posterior(self, scores: dict[str, Tensor], lengths: Tensor | None) -> HMMPosterior:
         index = self._sparse_arcs() if scores["transition"].dim() < 4 else None
-        posterior = (HMMPosterior if index is None else SparsePosterior)(
+        return hmm_posterior(
+            index,
             scores["initial"],
             self._masked(scores["transition"]),
             scores["emission"],
@@ -106,7 +107,6 @@ class HMM(MarkovLayer):
             backend=self.backend,
             validate=self.validate,
         )
-        return posterior if index is None else posterior.along(index, self.backend)  # type: ignore[attr-defined]
 
     def _sparse_arcs(self) -> Index | None:
         """The allowed transitions, if they are few enough for the graph kernels to be faster."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchseq._core.parts import Statistics
 from torchseq.data.batches import Batch, is_text, options_of
-from torchseq.inference import Posterior
+from torchseq.inference import DBNPosterior, Posterior
 from torchseq.inference.labels import has_flags
 from torchseq.layers import Layer, PhoneHMM
 
@@ -70,8 +70,10 @@ def word_errors(model: PhoneHMM, batch: Batch) -> tuple[int, int]:
 
 
 def discrete_path(posterior: Posterior) -> Tensor:
-    """``[B, T]``: the best states, or a switching model's best modes."""
+    """``[B, T]``: the best states or modes; or ``[B, T, H]``, those of a network's nodes."""
     best = posterior.viterbi()
+    if isinstance(posterior, DBNPosterior):
+        return posterior._as_labels(best.states)
     return getattr(best, "modes", best.states)
 
 
@@ -79,6 +81,8 @@ def frames_right(batch: Batch, states: Tensor) -> int:
     """How many of ``states``, ``[B, T]``, are the batch's label, or in the label's set."""
     labels = batch.labels
     assert labels is not None
+    if states.dim() == 3:
+        return int(((states == labels.view_as(states)) & (states >= 0)).all(2).sum())
     if labels.dtype == torch.bool:
         right = labels.gather(2, states.clamp(min=0)[..., None])[..., 0]
     else:

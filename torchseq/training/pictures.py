@@ -10,7 +10,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchseq._core.checks import as_tensor
 from torchseq.data.batches import is_text, options_of, read_batch
-from torchseq.inference import Gaussians
+from torchseq.inference import DBNPosterior, Gaussians, Marginals
 from torchseq.training.objectives import discrete_path
 
 _MOST_FRAMES = 1000
@@ -85,6 +85,8 @@ def _figures(model: Any, example: dict[str, Any]) -> dict[str, Any]:
     from torchseq import plot
 
     posterior = model.posterior(example["x"], **{k: v for k, v in example.items() if k != "x"})
+    if isinstance(posterior, DBNPosterior):
+        return _nodes(posterior)
     figures, smoothed = {"posteriors": Figure((8, 3), layout="constrained")}, posterior.smooth()
     if isinstance(smoothed, Gaussians):
         ax, shown = (
@@ -110,3 +112,29 @@ def _figures(model: Any, example: dict[str, Any]) -> dict[str, Any]:
         ax = figures["durations"].add_subplot(title="Durations")
         plot.durations(probs.reshape(-1, *probs.shape[-2:])[0], ax=ax)
     return figures
+
+
+def _nodes(posterior: DBNPosterior) -> dict[str, Any]:
+    """A panel for each of a network's first nodes."""
+    from matplotlib.figure import Figure
+
+    from torchseq import plot
+
+    try:
+        kind, found = "Smoothed", posterior.smooth()
+    except TypeError:  # Its method has no smoother.
+        kind, found = "Filtered", posterior.filter()
+    probs = found.probs
+    if isinstance(found, Marginals):
+        probs = dict(zip(posterior.nodes, probs.unbind(2), strict=True))
+    names, shown = posterior.nodes[:_MOST_COMPONENTS], slice(_MOST_COMPONENTS)
+    figure = Figure((8, 1 + 1.5 * len(names)), layout="constrained")
+    for place, name in enumerate(names, 1):
+        ax = figure.add_subplot(len(names), 1, place)
+        ax.set_title(f"{kind} {name}", parse_math=False)
+        if name in probs:
+            plot.posteriors(probs[name][0, :_MOST_FRAMES], ax=ax)
+        else:
+            mean, cov = (own[name][0, :_MOST_FRAMES] for own in (found.mean, found.cov))
+            plot.bands(mean[:, shown], cov[:, shown, shown], ax=ax)
+    return {"posteriors": figure}

@@ -41,7 +41,7 @@ class WritePredictions(Callback):
         for row, length in enumerate(batch.lengths.tolist()):
             record = {"name": None if batch.names is None else batch.names[row]}
             for name, values in fields.items():
-                record[name] = _plain(values[row], length, batch.observations.shape[1])
+                record[name] = _plain(values, row, length, batch.observations.shape[1])
             records.append(record)
         self._batches.append(((dataloader_idx, batch_idx, trainer.global_rank), records))
 
@@ -63,7 +63,9 @@ class WritePredictions(Callback):
         print(f"Wrote {len(records)} predictions to {self.path}")
 
 
-def _plain(value: Any, length: int, frames: int) -> Any:
-    if isinstance(value, Tensor):
+def _plain(values: Any, row: int, length: int, frames: int) -> Any:
+    if isinstance(values, dict):
+        return {name: _plain(own, row, length, frames) for name, own in values.items()}
+    if isinstance(value := values[row], Tensor):
         value = (value[:length] if value.shape[:1] == (frames,) else value).tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -87,12 +87,12 @@ class Approximation(Posterior):
 
     def _run(self, depth: int) -> Run:
         """Any earlier run that kept as much serves."""
-        done = (own for own in range(depth, HISTORY + 1) if (own, *_mode()) in self._runs)
+        done = (own for own in range(depth, HISTORY + 1) if (own, *grad_mode()) in self._runs)
         kept = next(done, depth)
         return self._once(kept, lambda: run(self._filter(), self._model, self._frames, kept))
 
     def _once(self, name: Any, work: Callable[[], Any], stage: int = 0) -> Any:
-        if (key := (name, *_mode())) not in self._runs:
+        if (key := (name, *grad_mode())) not in self._runs:
             with self._drawing(stage):
                 self._runs[key] = work()
         return self._runs[key]
@@ -110,7 +110,8 @@ def is_random(method: Any) -> bool:
     return hasattr(method, "num_particles") or hasattr(method, "num_samples")
 
 
-def _mode() -> tuple[bool, bool]:
+def grad_mode() -> tuple[bool, bool]:
+    """What a kept result must have been computed under, to be of use now."""
     return torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
 

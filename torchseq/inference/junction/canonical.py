@@ -84,7 +84,7 @@ class GaussianFactor(Potential):
             if own.dim() < -axis or own.shape[axis] != size:
                 raise ValueError(f"{name} must have {size} rows, got the shape {list(own.shape)}.")
         noise = Spread(widen(cov), False)
-        if not (noise.is_definite().all() and torch.allclose(cov, cov.mT, 1e-4, 0.0)):
+        if not (noise.is_definite().all() and mirrored(cov).all()):
             raise ValueError(f"The cov of {variable} must be symmetric and positive definite.")
         loadings = zip(names, [identity(cov), *(-own for own in blocks)], strict=True)
         found = cls._measuring({k: widen(v) for k, v in loadings}, widen(shift), noise, None)
@@ -229,6 +229,12 @@ def with_known(belief: Normal, values: Tensor, seen: Tensor) -> Normal:
     """``belief``, in which the components that are ``seen`` have their ``values``."""
     either = seen[..., None] | seen[..., None, :]
     return Normal(values.where(seen, belief.mean), belief.cov.where(~either, 0.0))
+
+
+def mirrored(matrix: Tensor) -> Tensor:
+    """Where it equals its transpose, to within rounding."""
+    units = matrix.diagonal(0, -2, -1).abs().sqrt()
+    return (matrix - matrix.mT).abs() <= 1e-3 * units[..., None] * units[..., None, :]
 
 
 def broadcast_batches(shapes: Sequence[Sequence[int]]) -> tuple[int, ...]:

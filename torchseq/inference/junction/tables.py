@@ -94,11 +94,8 @@ class Factor(Potential):
         if not fixed:
             return self
         rest = tuple(name for name in self.variables if name not in values)
-        table, rank = self._aligned((*fixed, *rest)), self._rank()
-        rows = (
-            torch.arange(size, device=table.device).view(size, *[1] * (rank - 1 - axis))
-            for axis, size in enumerate(self.batch_shape)
-        )
+        table = self._aligned((*fixed, *rest))
+        rows = every_place(self.batch_shape, table.device)
         return self._of(rest, table[(*rows, *(values[name] for name in fixed))])
 
     def _log_mass(self, best: bool = False) -> Tensor:
@@ -123,6 +120,14 @@ class Factor(Potential):
         count = math.prod(shape[: len(shape) - len(batch)])
         drawn = draw_indices(softmax(flat, -1).expand(*batch, -1), count)
         return unravel(drawn.movedim(-1, 0).reshape(shape), self.sizes)
+
+
+def every_place(shape: Sequence[int], device: torch.device) -> list[Tensor]:
+    """Indices that take leading axes of this shape as they are, and broadcast with others."""
+    return [
+        torch.arange(size, device=device).view(size, *[1] * (len(shape) - 1 - axis))
+        for axis, size in enumerate(shape)
+    ]
 
 
 def unravel(codes: Tensor, sizes: Mapping[str, int]) -> Values:

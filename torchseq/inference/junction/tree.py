@@ -17,6 +17,7 @@ from torchseq.inference.junction.canonical import (
     GaussianFactor,
     broadcast_batches,
     join,
+    mirrored,
     with_known,
 )
 from torchseq.inference.junction.cliques import MEMORY_LIMIT, Budget, build, check_limit
@@ -261,8 +262,5 @@ def _check_values(factor: Any) -> None:
         return
     for field, part in zip(factor._fields, factor._parts(), strict=True):
         require(f"{name} {field}", part, part.isfinite(), "finite")
-    units = factor.precision.diagonal(0, -2, -1).abs().sqrt()
-    good = (factor.precision - factor.precision.mT).abs() <= 1e-3 * units[..., None] * units[
-        ..., None, :
-    ]
-    require(f"{name} precision", factor.precision, good, "equal to its mirror image")
+    precision = factor.precision
+    require(f"{name} precision", precision, mirrored(precision), "equal to its mirror image")

@@ -10,7 +10,7 @@ from torchseq._core.checks import as_batch, as_lengths, check_count, refuse
 from torchseq._core.padding import take_frames, zero_padding
 from torchseq._core.parts import widen
 from torchseq._core.sampling import seeded
-from torchseq.inference.approximate.filtering import Frames, Method
+from torchseq.inference.approximate.filtering import Frames, Method, check_method
 from torchseq.inference.approximate.posterior import Approximation, Future
 from torchseq.layers.approximate.stream import ApproximateStream
 from torchseq.layers.base import Layer
@@ -124,14 +124,7 @@ class ApproximateLayer(Freezing, Layer):
         return ApproximateStream(self, batch_size, lag, self._chosen(method), generator)
 
     def _chosen(self, method: Any) -> Method:
-        if method is None:
-            method = self.method
-        if not isinstance(method, self._methods):
-            listed = ", ".join(f"{own.__name__}(...)" for own in self._methods)
-            raise TypeError(
-                f"method must be one of {listed}, from torchseq.inference, got {method!r}."
-            )
-        return method  # type: ignore[return-value]
+        return check_method(self.method if method is None else method, self._methods)
 
     def _read(self, x: Any, lengths: Any, inputs: Any) -> Context:
         x, lengths = as_batch(x, lengths, self.validate)

@@ -163,9 +163,10 @@ class ModeEquation(Part):
 
 
 def step_sums(equation: ModeEquation, weights: Tensor, both: Normal) -> Statistics:
-    """From beliefs ``[N, K, 2 n]`` about a state and the next."""
-    view, size = equation.view(), both.mean.shape[-1] // 2
-    less = torch.cat([-view.matrix, identity(view.matrix).expand_as(view.matrix)], 2)
+    """From beliefs ``[N, K, n + rows]`` about a state and the output, such as the next state."""
+    view = equation.view()
+    size, unit = view.matrix.shape[2], identity(view.offset).expand(len(view.matrix), -1, -1)
+    less = torch.cat([-view.matrix, unit], 2)
     slope = less @ both.cov
     rest = (slope * less).sum(-1) if view.diagonal else slope @ less.mT
     state = Normal(both.mean[..., :size], both.cov[..., :size, :size])

@@ -1,11 +1,12 @@
 """Filtering and fixed-lag smoothing by any approximate filter."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchseq._core.padding import append_frames, fill_rows, live_frames, take_frames
+from torchseq._core.padding import append_frames, live_frames, take_frames
 from torchseq._core.sampling import seeded
 from torchseq.inference.approximate.filtering import HISTORY, SUMMARY, Frames, choose, run
 from torchseq.inference.approximate.posterior import is_random, rounded
@@ -70,12 +71,7 @@ class ApproximateStream(Stream):
             if self.lag:
                 pairs = zip(held, found.history, strict=True)
                 held = [append_frames(old, kept, new) for old, new in pairs]
-                anchors = kept[:, None] + torch.arange(piece.frames, device=kept.device) - self.lag
-                wanted = live_frames(piece.lengths, piece.frames) & (anchors >= 0)
-                rows = wanted.nonzero()[:, 0]
-                smoothed = self._smooth(view, held, window, rows, anchors[wanted], self.lag + 1)
-                pairs = zip(self._blank(piece.frames), smoothed, strict=True)
-                summary = [own.index_put_((wanted,), part[:, 0]) for own, part in pairs]
+                summary = self._delayed(piece, functools.partial(self._smooth, view, held, window))
         self._state["log_likelihood"] = self._state["log_likelihood"] + found.total
         if self.lag:
             self._move_on(window, self.lag + 1, **dict(zip(blank._fields, held, strict=True)))
@@ -111,19 +107,12 @@ class ApproximateStream(Stream):
         return list(found.summary() if hasattr(found, "summary") else found)
 
     def _ending(self) -> tuple[list[Tensor], Tensor]:
-        kept, total = self._kept(), self._state["log_likelihood"]
-        if not self.lag:
-            return self._blank(0), total
-        view, count = self._model._view(), kept.clamp(max=self.lag)
-        rows = torch.arange(len(kept), device=kept.device)
-        with seeded(self._generator, kept.device):
-            found = self._smooth(
-                view, self._held(view)[1], self._window(None), rows, kept - count, self.lag
-            )
-        before = live_frames(self.lag - count, self.lag)
-        return [
-            fill_rows(take_frames(own, count - self.lag, self.lag), before, 0.0) for own in found
-        ], total
+        def smooth(*stretches: Any) -> list[Tensor]:
+            view = self._model._view()
+            return self._smooth(view, self._held(view)[1], self._window(None), *stretches)
+
+        with seeded(self._generator, self._state["total"].device):
+            return self._tail(smooth), self._state["log_likelihood"]
 
     def _blank(self, frames: int) -> list[Tensor]:
         size, new = self._model.state_dim, self._state["total"].new_zeros

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchseq._core.checks import as_tensor, check_count, is_integer, require
 from torchseq._core.emitting import require_lookback
 from torchseq._core.errors import counting_from
-from torchseq._core.padding import append_frames, take_frames
+from torchseq._core.padding import append_frames, fill_rows, live_frames, take_frames
 from torchseq._core.parts import widen
 from torchseq.layers.context import Context
 
@@ -18,6 +18,9 @@ STREAM_FORMAT = 1
 
 PIECE = 1 << 21
 """About the most numbers in one tensor of an update. A larger chunk is taken in pieces."""
+
+Smoother = Callable[[Tensor, Tensor, int], list[Tensor]]
+"""From rows, starts and a count: the fields ``[N, count, ...]`` of stretches of the window."""
 
 
 class Live:
@@ -31,7 +34,9 @@ class Live:
         self._model, self.batch_size = model, check_count("batch_size", batch_size, 0)
         self._lookback = require_lookback(model, "A stream")
         self._settings = {"kind": type(self).__name__, "batch_size": batch_size, **settings}
-        self._settings["states"] = getattr(model, "num_states", None) or model.state_dim
+        self._settings["states"] = getattr(model, "num_states", None) or getattr(
+            model, "state_dim", None
+        )
         counts = torch.zeros(batch_size, dtype=torch.long, device=model._device())
         self._state: dict[str, Tensor] = {"position": counts, "total": widen(counts)}
         self._by_frame: dict[str, Tensor] = {}
@@ -211,6 +216,27 @@ class Stream(Live, ABC):
         if not self._state["position"].any():
             return self._result(self._blank(self.lag), self._state["log_likelihood"])
         return self._result(*self._ending())
+
+    def _delayed(self, piece: Context, smooth: Smoother) -> list[Tensor]:
+        """The fields for a piece, where each new frame ends a stretch that is smoothed alone."""
+        kept = self._kept()
+        anchors = kept[:, None] + torch.arange(piece.frames, device=kept.device) - self.lag
+        wanted = live_frames(piece.lengths, piece.frames) & (anchors >= 0)
+        smoothed = smooth(wanted.nonzero()[:, 0], anchors[wanted], self.lag + 1)
+        pairs = zip(self._blank(piece.frames), smoothed, strict=True)
+        return [blank.index_put_((wanted,), own[:, 0]) for blank, own in pairs]
+
+    def _tail(self, smooth: Smoother) -> list[Tensor]:
+        """The fields for the last ``lag`` frames, with 0 before a row's first."""
+        if not self.lag:
+            return self._blank(0)
+        kept = self._kept()
+        count = kept.clamp(max=self.lag)
+        smoothed = smooth(torch.arange(len(kept), device=kept.device), kept - count, self.lag)
+        before = live_frames(self.lag - count, self.lag)
+        return [
+            fill_rows(take_frames(p, count - self.lag, self.lag), before, 0.0) for p in smoothed
+        ]
 
     @abstractmethod
     def _cost(self) -> int:

@@ -1,9 +1,12 @@
 """Filtering and fixed-lag smoothing for layers over a linear-Gaussian chain."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchseq._core.padding import append_frames, fill_rows, live_frames, take_frames
+from torchseq._core.padding import append_frames, take_frames
 from torchseq.inference import Gaussians
 from torchseq.inference.kalman.posterior import as_gaussians
 from torchseq.inference.kalman.solver import Solver
@@ -38,14 +41,7 @@ class GaussianStream(Stream):
         found = [take_frames(part, begun.long(), piece.frames) for part in found]
         held = [append_frames(old, kept, new) for old, new in zip(held, found, strict=True)]
         if self.lag:
-            anchors = kept[:, None] + torch.arange(piece.frames, device=kept.device) - self.lag
-            wanted = live_frames(piece.lengths, piece.frames) & (anchors >= 0)
-            rows, starts = wanted.nonzero()[:, 0], anchors[wanted]
-            smoothed = _smooth(
-                whole, held, rows, starts, torch.full_like(rows, self.lag + 1), self.lag + 1
-            )
-            pairs = zip(self._blank(piece.frames), smoothed, strict=True)
-            found = [blank.index_put_((wanted,), part[:, 0]) for blank, part in pairs]
+            found = self._delayed(piece, functools.partial(_smooth, whole, held))
         self._state["log_likelihood"] = self._state["log_likelihood"] + total
         self._move_on(
             window, self._lookback + self.lag + 1, **dict(zip(_MOMENTS, held, strict=True))
@@ -53,16 +49,11 @@ class GaussianStream(Stream):
         return found
 
     def _ending(self) -> tuple[list[Tensor], Tensor]:
-        kept, total = self._kept(), self._state["log_likelihood"]
-        if not self.lag:
-            return self._blank(0), total
-        whole, count = self._model._window_solver(self._window(None)), kept.clamp(max=self.lag)
-        rows = torch.arange(len(kept), device=kept.device)
-        smoothed = _smooth(whole, self._held(), rows, kept - count, count, self.lag)
-        before = live_frames(self.lag - count, self.lag)
-        return [
-            fill_rows(take_frames(p, count - self.lag, self.lag), before, 0.0) for p in smoothed
-        ], total
+        def smooth(*stretches: Any) -> list[Tensor]:
+            whole = self._model._window_solver(self._window(None))
+            return _smooth(whole, self._held(), *stretches)
+
+        return self._tail(smooth), self._state["log_likelihood"]
 
     def _held(self) -> list[Tensor]:
         return [self._by_frame[name] for name in _MOMENTS] if self._by_frame else self._blank(0)
@@ -81,7 +72,6 @@ def _smooth(
     filtered: list[Tensor],
     rows: Tensor,
     starts: Tensor,
-    lengths: Tensor,
     frames: int,
 ) -> list[Tensor]:
     """The moments of windows of ``whole`` that begin from the ``filtered`` ones."""
@@ -90,4 +80,5 @@ def _smooth(
         filtered[1][rows, starts],
         torch.ones_like(rows, dtype=torch.bool),
     )
+    lengths = (whole.lengths[rows] - starts).clamp(max=frames)
     return carry_on(whole, rows, starts, lengths, frames, first).smoothed(COV)[1:]

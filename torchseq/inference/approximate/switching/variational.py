@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchseq._core.checks import check_choice, check_count, check_non_negative
+from torchseq._core.checks import check_choice
+from torchseq.inference.approximate.annealing import check_annealing, temperature_at
 from torchseq.inference.approximate.filtering import HISTORY, Frames, Method, run
 from torchseq.inference.approximate.gaussian import LOG_TWO_PI, Normal, times
 from torchseq.inference.approximate.switching.mixtures import IMM
@@ -41,19 +42,14 @@ class Variational(Method):
     start: Literal["imm", "prior"] = "imm"
 
     def __post_init__(self) -> None:
-        check_count("passes", self.passes)
+        check_annealing(self.passes, self.temperature)
         check_choice("start", self.start, ("imm", "prior"))
-        if check_non_negative("temperature", self.temperature) < 1:
-            raise ValueError(f"temperature must be at least 1, got {self.temperature}.")
 
     def _solve(self, model: Model, frames: Frames) -> tuple[Slices, Tensor]:
         """The beliefs, and the bound."""
         terms = _terms(self, model, frames)
         with torch.no_grad():
-            evidence, cooling = (
-                frames.values.new_zeros(*frames.values.shape[:2], model.sizes[0]),
-                self.passes // 2,
-            )
+            evidence = frames.values.new_zeros(*frames.values.shape[:2], model.sizes[0])
             for sweep in range(self.passes):
                 if sweep or self.start == "prior":
                     probs = _modes(model, frames, evidence).smooth().probs
@@ -66,11 +62,7 @@ class Variational(Method):
                 joint = both_states(_states(model, terms, probs, frames)[0])
                 evidence = sum(term.expected(joint) for term in terms.values())  # type: ignore[assignment]
                 evidence = evidence - evidence.amax(2, keepdim=True)
-                evidence = (
-                    evidence / self.temperature ** max(1 - sweep / cooling, 0)
-                    if cooling
-                    else evidence
-                )
+                evidence = evidence / temperature_at(self, sweep)
             modes = _modes(model, frames, evidence)
             probs, pairs, entropy = modes.smooth().probs, modes.pairwise(), modes.entropy()
             lost = modes.log_likelihood().isneginf()

@@ -1,0 +1,1 @@
+"""Dynamic Bayesian networks: their nodes, the layer, and the layers that are built on it."""

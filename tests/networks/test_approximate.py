@@ -81,7 +81,7 @@ def test_boyen_koller_passes_to_the_exact_means_of_a_gaussian_network():
 
 
 def test_boyen_koller_counts_what_it_smooths():
-    model = coupled(method=BoyenKoller(passes=2))
+    model = coupled(method=BoyenKoller(passes=10))
     x = model.sample(4, 4).observations
     posterior, sums = model.posterior(x, LENGTHS), model.e_step(x, LENGTHS).statistics
     family = posterior.marginal("chain0[t-1]", "chain1[t-1]", "chain0")

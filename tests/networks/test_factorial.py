@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchseq
 from tests.networks.test_approximate import coupled
 from tests.networks.test_layer import NetworkContract
-from tests.networks.unrolled import assert_near, random_cov, random_probs
+from tests.networks.unrolled import random_cov, random_probs
 from torchseq import HMM, CoupledHMM, FactorialHMM, emissions
 from torchseq.inference import Exact, MeanField, Particle
 
@@ -155,4 +155,4 @@ def test_forty_chains_need_an_approximation():
         model(x)
     assert model(x, method=Particle(10)).isfinite().all()
     found = model.smooth(x, method=MeanField(12, temperature=300)).probs
-    assert_near(found.argmax(3).eq(states).float().mean().item(), 1, 0.05)
+    assert found.argmax(3).eq(states).float().mean() > 0.95

@@ -132,7 +132,7 @@ def test_labels_give_the_counts_and_an_accuracy(float64, tmp_path):
         (BoyenKoller(), {}),
         (Particle(200, "optimal"), {"pseudocount": 0.5}),
         (Exact(), {"method": "stepwise", "batch_size": 4}),
-        (FactoredParticle(100), {"method": "sgd", "lr": 0.15}),
+        (FactoredParticle(100), {"method": "sgd", "lr": 0.15, "batch_size": 8}),
     ],
     ids=["Boyen-Koller", "particles", "stepwise", "factored"],
 )

@@ -142,11 +142,11 @@ class Interface(Solver):
     def _ahead(self, time: int, earlier: Ports, beta: Ports | None, best: bool) -> tuple[Any, Any]:
         here = self._slice(time)
         local, found, masses = here.local_at(time), [], []
-        sent = here.send(time, earlier, self._products(local, beta), ahead=True, best=best)
+        sent, scale = here.forwards(time, earlier, self._products(local, beta), best)
         for own in self._products(local, sent):
             masses.append(own._log_mass(best))
             found.append(self._for_each_row(own._less(masses[-1])))
-        return found, masses[0]
+        return found, masses[0] + scale
 
     def _backward(self, alphas: list[Ports]) -> list[Ports]:
         betas = [units := [self._for_each_row(own) for own in self._later.units]]
@@ -159,7 +159,7 @@ class Interface(Solver):
 
     def _back(self, time: int, earlier: Ports, beta: Ports) -> Ports:
         ports = self._products(self._later.local_at(time), beta)
-        sent = self._later.send(time, earlier, ports, ahead=False)
+        sent = self._later.backwards(time, earlier, ports)
         return [self._for_each_row(own._tamed()) for own in sent]
 
     def _lean(self, step: Any, *arguments: Any) -> Any:
@@ -176,6 +176,8 @@ class Interface(Solver):
         return [a if b is None else a._eliminate([a, b], a.variables) for a, b in pairs]
 
     def _for_each_row(self, factor: Any) -> Any:
+        if all(len(own) == self.process.rows for own in factor._parts()):
+            return factor
         return factor._map(lambda part: part.expand(self.process.rows, *part.shape[1:]))
 
     def _stacked(self, messages: Sequence[Ports]) -> Ports:

@@ -12,8 +12,9 @@ from torchseq.inference.junction.canonical import GaussianFactor
 from torchseq.inference.junction.cliques import Names, build
 from torchseq.inference.junction.passing import Messages
 from torchseq.inference.junction.potential import Values
+from torchseq.inference.junction.products import Products
 from torchseq.inference.junction.tables import Factor
-from torchseq.inference.junction.weights import Weights
+from torchseq.kernels.logspace import finite_or_zero
 
 
 class Slice:
@@ -76,11 +77,15 @@ class Slice:
         return any(part.requires_grad for own, _ in self._owned for part in own._parts())
 
     @functools.cached_property
-    def _by_frame(self) -> tuple[list[list[Any]], list[list[Any]], list[Weights | None]]:
-        shared = list(map(by_frame, self.shared))
-        fixed = self._kind is Factor
-        weights = [Weights.of(own[0]) if fixed and len(own) == 1 else None for own in shared]
-        return shared, list(map(by_frame, self.local)), weights
+    def _by_frame(self) -> tuple[list[list[Any]], list[list[Any]], dict[bool, Products]]:
+        shared, products = list(map(by_frame, self.shared)), {}
+        for ahead in (True, False)[: 1 + bool(self._old)] if self._kind is Factor else ():
+            ports = self._ports_for(self.units[: len(self._old)], self.units, ahead)
+            factors = [*(own[0] for own in shared), *ports]
+            varying = [*(len(own) > 1 for own in shared), *[True] * len(ports)]
+            targets, rows = self._targets(ahead), self._process.rows
+            products[ahead] = Products(self._cliques, factors, varying, targets, rows)
+        return shared, list(map(by_frame, self.local)), products
 
     def prepare(self) -> Any:
         """Do the work that all frames share, so that no step that is repeated includes it."""
@@ -96,30 +101,41 @@ class Slice:
         """From the factors at the ``old`` ports, under the names of nodes, and at the ``new``."""
         return Messages(self._cliques, [*shared, *self._renamed(old), *new], best)
 
-    def send(
-        self, time: int, old: list[Any], new: list[Any], ahead: bool, best: bool = False
-    ) -> list[Any]:
-        """The messages into the new ports, or into the old ones. None stands for 1."""
-        count, shared = len(self._old), self._shared_at(time)
-        targets = self._ports[count:] if ahead else self._ports[:count]
-        orders, ports = self._clusters if ahead else self._old, [*self._renamed(old), *new]
-        if len(self._clusters) == 1:  # The one message leaves out its own port.
-            ports[-1 if ahead else 0] = None
-        found = None
-        if self._kind is Factor and not best:
-            pairs = zip(shared, self._by_frame[2], strict=True)
-            factors = [kept or Weights.of(own) for own, kept in pairs]
-            tree = Messages(self._cliques, [*factors, *(own and Weights.of(own) for own in ports)])
-            sent = list(map(tree.into, targets))
-            found = [own and own.logarithm(o) for own, o in zip(sent, orders, strict=True)]
-            found = found if found.count(None) == sum(own is None for own in sent) else None
-        if found is None:
-            found = list(map(Messages(self._cliques, [*shared, *ports], best).into, targets))
-        if ahead:
-            return found
+    def forwards(self, time: int, old: list[Any], new: list[Any], best: bool) -> tuple[Any, Any]:
+        """The messages into the new ports, and the log of what the first was divided by.
+
+        None stands for a factor of 1.
+        """
+        ports = self._ports_for(old, new, ahead=True)
+        found, scale = self._send(time, ports, True, best)
+        if torch.is_tensor(scale) and (own := ports[len(old)]) is not None:
+            scale = scale - finite_or_zero(own._log_mass(best=True).detach())
+        return found, scale
+
+    def backwards(self, time: int, old: list[Any], new: list[Any]) -> list[Any]:
+        """The messages into the old ports, up to a constant, under the names of nodes."""
+        found = self._send(time, self._ports_for(old, new, ahead=False), False, False)[0]
         found = [own and own._renamed(map(node_of, own.variables)) for own in found]
         pairs = zip(found, self.units, strict=True)
         return [spread_over([own] if own else [], unit) for own, unit in pairs]
+
+    def _ports_for(self, old: list[Any], new: list[Any], ahead: bool) -> list[Any]:
+        ports = [*self._renamed(old), *new]
+        if len(self._clusters) == 1:  # The one message leaves out its own port.
+            ports[-1 if ahead else 0] = None
+        return ports
+
+    def _targets(self, ahead: bool) -> Sequence[int]:
+        return self._ports[len(self._old) :] if ahead else self._ports[: len(self._old)]
+
+    def _send(self, time: int, ports: list[Any], ahead: bool, best: bool) -> tuple[list[Any], Any]:
+        shared, _, products = self._by_frame
+        if ahead in products and not best:
+            varying = [*(own[time] for own in shared if len(own) > 1), *filter(None, ports)]
+            if found := products[ahead].run(varying):
+                return found
+        tree = Messages(self._cliques, [*self._shared_at(time), *ports], best)
+        return list(map(tree.into, self._targets(ahead))), 0.0
 
     def choose(self, time: int, old: list[Any], new: Values, shape: Any) -> Values:
         """The best values, or draws, of all else, given those of the ``new`` interface."""

@@ -1,7 +1,6 @@
 """What a tree asks of the factors that it passes around."""
 
 import collections
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -75,17 +74,18 @@ class Potential(ABC):
         return [getattr(self, name) for name in self._fields]
 
     def _holding(self, parts: Iterable[Tensor]) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(zip(self._fields, parts, strict=True))
-        return changed
+        return self._with(dict(zip(self._fields, parts, strict=True)))
 
     def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """With ``function`` applied to each tensor, and to its fellows in ``others``."""
         return self._holding(map(function, *(own._parts() for own in (self, *others))))
 
     def _renamed(self, variables: Iterable[str]) -> Self:
-        changed = copy.copy(self)
-        changed.variables = tuple(variables)
+        return self._with({"variables": tuple(variables)})
+
+    def _with(self, changes: dict[str, Any]) -> Self:
+        changed = object.__new__(type(self))  # Several times quicker than copy.copy.
+        vars(changed).update(vars(self) | changes)
         return changed
 
 

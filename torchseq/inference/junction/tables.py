@@ -86,7 +86,7 @@ class Factor(Potential):
         if len(order) > len(kept):
             axis = -1 - len(kept)
             table = table.flatten(-len(order), axis)
-            table = table.amax(axis) if best else logsumexp(table, axis)
+            table = table.amax(axis) if best else _log_sum(table, axis)
         return cls._of(kept, table)
 
     def _at(self, values: Mapping[str, Tensor]) -> Self:
@@ -99,7 +99,7 @@ class Factor(Potential):
         return self._of(rest, table[(*rows, *(values[name] for name in fixed))])
 
     def _log_mass(self, best: bool = False) -> Tensor:
-        return self._flat().amax(-1) if best else logsumexp(self._flat(), -1)
+        return self._flat().amax(-1) if best else _log_sum(self._flat(), -1)
 
     def _less(self, logs: Tensor) -> Self:
         shift = finite_or_zero(logs).view((*logs.shape, *[1] * len(self.variables)))
@@ -109,7 +109,9 @@ class Factor(Potential):
         return self._less(self._log_mass(best=True).detach())
 
     def _belief(self) -> Tensor:
-        return softmax(self._flat(), -1).view(self.log_table.shape)
+        flat = self._flat()
+        probs = softmax(flat, -1) if flat.requires_grad else flat.softmax(-1).nan_to_num_(0.0)
+        return probs.view(self.log_table.shape)
 
     def _choose(self, shape: tuple[int, ...] | None) -> Values:
         flat = self._flat().detach()
@@ -120,6 +122,11 @@ class Factor(Potential):
         count = math.prod(shape[: len(shape) - len(batch)])
         drawn = draw_indices(softmax(flat, -1).expand(*batch, -1), count)
         return unravel(drawn.movedim(-1, 0).reshape(shape), self.sizes)
+
+
+def _log_sum(table: Tensor, axis: int) -> Tensor:
+    """torch's own is quicker, but the gradient of an empty sum is NaN."""
+    return logsumexp(table, axis) if table.requires_grad else table.logsumexp(axis)
 
 
 def every_place(shape: Sequence[int], device: torch.device) -> list[Tensor]:

@@ -192,6 +192,10 @@ def _counts(chunk: _Chunk, back: Sweep, usage: windows.Usage, weight: Tensor) ->
     if chunk.span.first == 0:
         firsts = (trellis.initial + before[:, 0]).exp() * weight[:, None]
         found["initial"] = firsts.sum_to_size(trellis.initial.shape)
+    if chunk.tracked.final.requires_grad:
+        ending = (trellis.lengths > own.start) & (trellis.lengths <= own.stop)
+        lasts = take_frames(usage.states, trellis.lengths - 1, 1)[:, 0] * (weight * ending)[:, None]
+        found["final"] = lasts.sum_to_size(trellis.final.shape)
     if (steps := slice(max(own.start, 1) - 1, own.stop - 1)).start < steps.stop:
         shared = trellis.transition.shape[1] == 1
         matrices = trellis.transition if shared else trellis.transition[:, steps]

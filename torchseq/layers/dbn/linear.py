@@ -91,9 +91,9 @@ class GaussianNode(Node):
             total = add_statistics(
                 total, sums(self.equation, shares, own, *(p[at] for p in reading))
             )
-        values = fill_gaps(*reading) if reading else state.mean[..., -self.size :]
-        seen = used[..., None] & reading[1] if reading else used[..., None]
-        return under("equation", total | {"levels": levels_of(values, seen)})
+        values = reading[0] if reading else state.mean[..., -self.size :]
+        seen = used[..., None] & (reading[1] if reading else torch.ones_like(values).bool())
+        return under("equation", total | {"levels": levels_of(fill_gaps(values, seen), seen)})
 
     def _start(self, law: Any, cases: Cases, weights: Tensor) -> None:
         self.equation.m_step(within(self._sums(law, cases, weights), "equation"), starting=True)

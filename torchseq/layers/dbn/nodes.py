@@ -214,6 +214,9 @@ class Emission(Node):
     def _law(self, name: str, start: int = 0) -> laws.Law:
         return laws.Scored(name, self._sizes, start)
 
+    def _is_open_to(self, continuous: bool) -> bool:
+        return hasattr(self.emission, "features") and self.needs_data()
+
     def _readable(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """For a module that knows nothing of gaps: with 0 in missing frames, and those frames."""
         if hasattr(self.emission, "_reads_raw_input") or not x.is_floating_point():

@@ -19,7 +19,7 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports --no-logo
 
 benchmark: .venv/has-benchmark
-	for name in peers crf durations kalman nonlinear switching graphs network scaling streaming long startup; do $(BIN)/python benchmarks/$$name.py $(ARGS) || exit; done
+	for name in peers crf durations kalman nonlinear switching dbn graphs network scaling streaming long startup; do $(BIN)/python benchmarks/$$name.py $(ARGS) || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchseq
 from tests.networks.test_approximate import coupled
 from tests.networks.test_layer import NetworkContract
-from tests.networks.unrolled import random_cov, random_probs
+from tests.networks.unrolled import assert_near, random_cov, random_probs
 from torchseq import HMM, CoupledHMM, FactorialHMM, emissions
 from torchseq.inference import Exact, MeanField, Particle
 
@@ -140,11 +140,15 @@ def test_mean_field_is_exact_for_chains_that_share_no_component(float64):
 
 @pytest.mark.parametrize("method", [Exact(), MeanField(3)], ids=repr)
 def test_em_separates_sources(method):
-    means = torch.stack([torch.zeros(3, 6), 3 * torch.randn(3, 6)], 1)
-    truth, model = factorial(3, dim=6, means=means), FactorialHMM(3, 2, 6, method=method)
+    """Three appliances, each on or off, load three meters."""
+    loads = torch.tensor([[12.0, 9, 0], [0, 5, 7], [4, 0, -3]])
+    means = torch.stack([0 * loads, loads], 1)
+    truth, model = factorial(3, means=means), FactorialHMM(3, 2, 3, method=method)
     x = truth.sample(16, 40).observations
     torchseq.fit(model, x, max_epochs=8, progress=False)
     assert model(x, method=Exact()).sum() > truth(x).sum()
+    found = model.emission.means.diff(dim=1)[:, 0].abs()
+    assert_near(found[found.norm(dim=1).argsort(descending=True)], loads.abs(), 0.4)
 
 
 @torch.no_grad()

@@ -21,7 +21,7 @@ from torchseq.inference.junction.potential import Values
 from torchseq.inference.junction.tables import Factor, each_marginal, unravel
 from torchseq.kernels.logspace import finite_or_zero, logsumexp
 
-_MOST_STATES = 512
+_MOST_STATES = 1024
 # Transitions that differ by row or frame have to be built, so they cost far more than a product.
 _MOST_VARYING_STATES = 32
 

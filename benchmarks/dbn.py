@@ -102,20 +102,20 @@ def against_pgmpy():
     contenders, errors = {}, {}
     for name, smoother in pgmpy_smoothers(model).items():
         contenders[name] = lambda smoother=smoother: [smoother(row) for row in x[:PEER_ROWS]]
-        errors[name] = np.abs(smoother(x[0]) - exact[0].numpy()).max()
+        errors[name] = np.abs(smoother(x[0]) - exact[0].numpy()).mean()
     model, there = model.to(DEVICE), x.to(DEVICE)
     methods = [Exact(), Exact(flatten=False), BoyenKoller(), BoyenKoller(passes=3), Particle(1000)]
     for method in methods:
         name = label_of(method)
         contenders[name] = functools.partial(model.smooth, there, method=method)
-        errors[name] = (contenders[name]().probs[0].cpu() - exact[0]).abs().max()
+        errors[name] = (contenders[name]().probs[0].cpu() - exact[0]).abs().mean()
     times = race(contenders, rounds=3)
     times = {k: v * (BATCH / PEER_ROWS if "pgmpy" in k else 1) for k, v in times.items()}
     peer = min(own for name, own in times.items() if "pgmpy" in name)
     for name, own in times.items():
         rows.append([name, milliseconds(own), f"{peer / own:.3g}", f"{errors[name]:.1g}"])
     title = f"Four coupled binary chains, B = {BATCH}, T = {FRAMES}; pgmpy from {PEER_ROWS} rows"
-    show(title, ["Smoother", "ms", "Times pgmpy's best", "Largest error"], rows)
+    show(title, ["Smoother", "ms", "Times pgmpy's best", "Mean error"], rows)
 
 
 def label_of(method):

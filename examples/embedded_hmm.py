@@ -1,6 +1,6 @@
 """Read handwritten digits with an embedded HMM for each, written as a dynamic Bayesian network.
 
-python examples/embedded_hmm.py [--epochs N]
+python examples/embedded_hmm.py [--epochs N] [--digits N]
 
 An image is read pixel by pixel. One chain goes down through bands of rows, and may move only where
 a row begins. Within a band another goes across the parts of a row, and begins again with each
@@ -44,25 +44,29 @@ def embedded_hmm():
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--epochs", type=int, default=4)
-epochs = parser.parse_args().epochs
+parser.add_argument("--digits", type=int, default=10, help="read only so many, from 0")
+options = parser.parse_args()
 
 torch.manual_seed(0)
 pixels, digits = map(torch.tensor, load_digits(return_X_y=True))
+known = digits < options.digits
+training = int(known[:TRAINING].sum())
+pixels, digits = pixels[known], digits[known]
 rows, columns = torch.arange(SIDE**2) // SIDE, torch.arange(SIDE**2) % SIDE
-models = [embedded_hmm() for _ in range(10)]
+models = [embedded_hmm() for _ in range(options.digits)]
 x = models[0].pack({"new row": (columns == 0).expand_as(pixels), "shade": pixels * SHADES // 17})
 grid = torch.stack([rows * BANDS // SIDE, columns * PARTS // SIDE], 1)
 for digit, model in enumerate(models):
-    own = x[:TRAINING][digits[:TRAINING] == digit]
+    own = x[:training][digits[:training] == digit]
     model.initialize(own, [grid] * len(own))  # At first each image is cut evenly.
-    torchseq.fit(model, own, max_epochs=epochs, pseudocount=0.1, progress=False)
+    torchseq.fit(model, own, max_epochs=options.epochs, pseudocount=0.1, progress=False)
 
 with torch.no_grad():
-    guesses = torchseq.classify(models, x[TRAINING:]).argmax(1)
-print(f"digits right: {100 * (guesses == digits[TRAINING:]).double().mean():.1f} %")
+    guesses = torchseq.classify(models, x[training:]).argmax(1)
+print(f"digits right: {100 * (guesses == digits[training:]).double().mean():.1f} %")
 
 _, axes = pyplot.subplots(1, 8, figsize=(10, 1.5), layout="constrained")
-for ax, image, guess in zip(axes, range(TRAINING, len(x)), guesses.tolist(), strict=False):
+for ax, image, guess in zip(axes, range(training, len(x)), guesses.tolist(), strict=False):
     path = models[guess].viterbi(x[image, None]).states
     bands, parts = (path[name].view(SIDE, SIDE) for name in ("band", "part"))
     ax.imshow(pixels[image].view(SIDE, SIDE), cmap="Greys")

@@ -16,6 +16,7 @@ OTHERS = {"mocap.py", "tracking.py", "learned_noise.py", "hamilton.py"}
 OTHERS |= {"phone_boundaries.py", "wav2vec2_alignment.py"}
 OTHERS |= {"tag_induction.py", "transformer_crf.py"}
 OTHERS |= {"manoeuvres.py", "clutter.py", "two_tanks.py", "radial_bases.py", "neural_decoder.py"}
+OTHERS |= {"embedded_hmm.py"}
 DECODERS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.name not in OTHERS)
 
 
@@ -81,6 +82,11 @@ def test_a_neural_decoder_fits_better_than_a_linear_one(public_data, capsys, mon
     monkeypatch.setattr("sys.argv", ["neural_decoder.py", str(public_data("mocap6")), "--epochs=3"])
     found = figures_printed_by("neural_decoder", capsys)
     assert found["neural"][0] > found["linear"][0] + 0.2
+
+
+def test_embedded_hmms_tell_digits_apart(capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["embedded_hmm.py", "--digits=2", "--epochs=2"])
+    assert figures_printed_by("embedded_hmm", capsys)["digits right"][0] > 95
 
 
 def test_hamiltons_model_is_reproduced(public_data, capsys, monkeypatch):

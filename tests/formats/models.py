@@ -158,7 +158,29 @@ def approximate_cases():
     return {"nonlinear": (nonlinear, waves()), "switching": (switching, waves())}
 
 
+def network_cases():
+    nodes, sensors = torchseq.nodes, [emissions.Gaussian(2, 1) for _ in range(2)]
+    first = {
+        "kind": nodes.Static(2),
+        "z": nodes.LinearGaussian(2),
+        "x": nodes.LinearGaussian(2, ["kind", "z"], noise="diagonal"),
+    }
+    discrete = {"z": nodes.Table(2), "x": nodes.LinearGaussian(2, ["z"])}
+    steps = nodes.Neural(nn.Linear(4, 2), ["z[t-1]", "x[t-1]"], num_states=2)
+    inner = torchseq.SubModel([0, 1])
+    root = torchseq.SubModel([inner, torchseq.SubModel([inner, 1])])
+    found = {
+        "gaussian": torchseq.DBN(first, {"z": nodes.LinearGaussian(2, ["z[t-1]"])}),
+        "neural": torchseq.DBN(discrete, {"z": steps}, observed=["x"]),
+        "factorial": torchseq.FactorialHMM(2, 2, 2),
+        "coupled": torchseq.CoupledHMM(2, 2, sensors),
+        "hierarchical": torchseq.HierarchicalHMM(root, emissions.Gaussian(2, 2)),
+    }
+    return {name: (model, waves()) for name, model in found.items()}
+
+
 STATE_DICTS = {
+    "network_state_dicts.pt": network_cases,
     "approximate_state_dicts.pt": approximate_cases,
     "crf_state_dicts.pt": crf_cases,
     "richer_state_dicts.pt": richer_cases,

@@ -92,7 +92,17 @@ class Tabled(Discrete):
         return self.table[tuple(parents)]
 
     def _entries(self, parents: Parents, value: Tensor) -> Tensor:
-        return self.table[(*parents, value)]
+        members = [*parents, value]
+        listed = [axis for axis, own in enumerate(members) if is_listing(own) and own.numel() > 1]
+        known = [axis for axis in range(len(members)) if axis not in listed]
+        if not listed or not known or len(listed) != value.dim() - 2:
+            return self.table[tuple(members)]
+        # Copying whole blocks is several times quicker than looking up each entry.
+        codes: Any = 0
+        for axis in known:
+            codes = codes * self.table.shape[axis] + members[axis]
+        blocks = self.table.permute(*known, *listed).flatten(0, len(known) - 1)
+        return blocks.index_select(0, codes.flatten()).unflatten(0, codes.shape[:2])
 
 
 class Scored(Law):

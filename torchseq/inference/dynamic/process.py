@@ -12,7 +12,7 @@ from torchseq._core.padding import fill_rows
 from torchseq._core.parts import widen
 from torchseq._core.tracing import holds
 from torchseq.inference.approximate.gaussian import Normal, Spread, times
-from torchseq.inference.dynamic.laws import Density
+from torchseq.inference.dynamic.laws import Density, Tabled
 from torchseq.inference.dynamic.network import Evidence, Family, Group, Network, looks_back, node_of
 from torchseq.inference.junction.canonical import GaussianFactor, join, with_known
 from torchseq.inference.junction.cliques import Budget, Names
@@ -139,7 +139,7 @@ class Process:
         return None if self.evidence.is_complete(family.name) else seen
 
     def factor(self, family: Family) -> Any:
-        """A table that varies is 0 at the frames where it does not apply."""
+        """A table that varies, and lies in one slice, is 0 at frames where it does not apply."""
         if family not in self.factors:
             self.factors[family] = (self._canonical if self.kind == "gaussian" else self.table)(
                 family
@@ -204,7 +204,8 @@ class Process:
         scope = self.scope(family)
         # A Gaussian's score lacks the axis of any parent that makes no difference to it.
         table = table.expand(*table.shape[:2], *self.network.sizes_of(scope).values())
-        if self.varies(family) and not holds(applies := self.applies(family)):
+        harmless = looks_back(scope) and isinstance(family.law, Tabled)
+        if self.varies(family) and not harmless and not holds(applies := self.applies(family)):
             table = table.where(_widened(applies, len(scope)), 0.0)
         if self.network.validate and not holds(table.detach().sum() < math.inf):
             row, frame = (~(table < math.inf)).nonzero()[0, :2].tolist()

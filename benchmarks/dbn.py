@@ -161,7 +161,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     logging.getLogger("pgmpy").setLevel(logging.ERROR)
     describe_machine()
-    torch.manual_seed(0)
-    with torch.no_grad():
-        against_pgmpy()
-        against_flattening()
+    for compare in (against_pgmpy, against_flattening):
+        torch.manual_seed(0)
+        with torch.no_grad():
+            compare()

@@ -69,9 +69,9 @@ _, axes = pyplot.subplots(1, 8, figsize=(10, 1.5), layout="constrained")
 for ax, image, guess in zip(axes, range(training, len(x)), guesses.tolist(), strict=False):
     path = models[guess].viterbi(x[image, None]).states
     bands, parts = (path[name].view(SIDE, SIDE) for name in ("band", "part"))
-    ax.imshow(pixels[image].view(SIDE, SIDE), cmap="Greys")
-    ax.hlines(bands[:, 0].diff().nonzero() + 0.5, -0.5, SIDE - 0.5, "tab:red")
-    row, column = parts.diff(dim=1).nonzero().T
+    ax.imshow(pixels[image].view(SIDE, SIDE).numpy(), cmap="Greys")
+    ax.hlines(bands[:, 0].diff().nonzero().numpy() + 0.5, -0.5, SIDE - 0.5, "tab:red")
+    row, column = parts.diff(dim=1).nonzero().T.numpy()
     ax.vlines(column + 0.5, row - 0.5, row + 0.5, "tab:cyan")
     ax.set(title=f"read as {guess}", xticks=[], yticks=[])
 pyplot.savefig("embedded_hmm.png", dpi=100)

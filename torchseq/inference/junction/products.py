@@ -154,8 +154,8 @@ class Products:
         for table, names, layout in self._outputs:
             if table is None:
                 found.append(None)
-            elif (own := _logarithm(layout(tables.get(table, table.fixed)), logs)) is not None:
-                found.append(Factor._of(names, own))
+            elif (log := _logarithm(layout(tables.get(table, table.fixed)), logs)) is not None:
+                found.append(Factor._of(names, log))
             else:
                 return None
         return found, scale

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch.utils.data import BatchSampler, DataLoader
 
 from tests import backends  # It chooses Triton's mode, before Triton is imported.
 
@@ -55,6 +56,18 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _plain_loaders():
+    """Lightning patches these while it asks for a loader, and leaves them so after an error."""
+    before = {kind: dict(vars(kind)) for kind in (DataLoader, BatchSampler)}
+    yield
+    for kind, own in before.items():
+        for name in ("__init__", "__setattr__", "__delattr__"):
+            if f"__old{name}" in vars(kind):
+                setattr(kind, name, own.get(name, getattr(object, name)))
+                delattr(kind, f"__old{name}")
 
 
 @pytest.fixture(params=["torch", "numba"])

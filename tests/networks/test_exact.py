@@ -267,7 +267,8 @@ def test_an_impossible_row_leaves_the_others_alone(flatten):
     both, alone = model.posterior(x), model.posterior(x[:1])
     assert both.log_likelihood()[1] == both.viterbi().score[1] == -math.inf
     assert not any(own[1].any() for own in both.smooth().probs.values())
-    assert both.filter().probs["b"][1].sum(1).tolist() == pytest.approx([1, 1, 0])
+    assert not any(own[1].any() for own in both.filter().probs.values())
+    assert model.stream(2).update(x).probs["b"][1].sum(1).tolist() == pytest.approx([1, 1, 0])
     assert all(
         (own[..., 1, :] == -1).all()
         for own in [*both.ffbs(2).values(), *both.viterbi()[0].values()]

@@ -179,6 +179,17 @@ def test_priors_and_a_hybrid_emission():
         assert_near(model.later["type"].probs, peer.transition_matrix, 1e-4)
 
 
+def test_chains_that_share_an_emission_pool_its_counts(float64):
+    shared = emissions.Categorical(2, 3)
+    model = torchseq.CoupledHMM(2, 2, [shared, shared])
+    x, labels = torch.randint(2, (4, 9, 2)) + torch.tensor([0, 1]), torch.randint(2, (4, 9, 2))
+    torchseq.fit(model, x, labels=labels, max_epochs=2, pseudocount=0.5, progress=False)
+    counts = (3 * labels + x).flatten().bincount().view(2, 3) + 0.5
+    assert_close(shared.probs, counts / counts.sum(1, keepdim=True))
+    tables = [shared.probs, model.initial_probs, *model.transition_tables]
+    assert model.log_prior(0.5) == pytest.approx(sum(own.log().sum().item() for own in tables) / 2)
+
+
 def feed(stream, x, lengths, sizes):
     found, start = [], 0
     for size in sizes:
@@ -239,6 +250,13 @@ def test_a_stream_refuses_a_gap_that_it_cannot_cross():
     assert live.lengths.tolist() == [1]
 
 
+def test_a_stream_crosses_a_gap_in_a_vector_that_an_earlier_node_switches():
+    first = {"s": nodes.Table(2), "y": nodes.LinearGaussian(1, ["s"])}
+    later = {"y": nodes.LinearGaussian(1, ["s", "y[t-1]"])}
+    model, x = DBN(first, later, observed=["s", "y"]), [[[0, 1.0], [1, math.nan], [1, 2.0]]]
+    assert_close(model.stream().update(x).log_likelihood, model(x))
+
+
 @torch.no_grad()
 def test_simulations_follow_the_forecast():
     model, lengths = regimes(), [5, 0, 2]
@@ -278,6 +296,11 @@ def test_a_dict_is_its_packed_columns():
     assert_close(model.pack({"y": x[..., :2]}), x, equal_nan=True)
     assert_close(model({"y": x[..., :2], "z": states["z"]}), model(x, labels={"z": states["z"]}))
     assert model({"z": states["z"]}, labels={"z": 1 - states["z"]}).isneginf().all()
+    x[..., :2], x[..., 2] = math.nan, 1.5
+    bare = {"w": x[..., 2]}  # It has one component, and so needs no axis for them.
+    assert model.bic(bare) == pytest.approx(model.bic(x))
+    assert_close(model.stream(2).update(bare).log_likelihood, model(x))
+    assert_close(torchseq.classify([model, model], bare).exp(), torch.full((2, 2), 0.5))
 
 
 def test_a_large_clique_is_refused_before_any_table_is_made(monkeypatch):
@@ -296,6 +319,11 @@ def table(*parents):
     return nodes.Table(2, parents)
 
 
+def overlapping():
+    part = emissions.Gaussian(2, 1)
+    return torchseq.CoupledHMM(2, 2, [part, emissions.Independent(2, [part])])
+
+
 def queried(x, **options):
     return regimes()(x, **options)
 
@@ -311,11 +339,25 @@ def queried(x, **options):
         ("not in first", lambda: DBN({"a": table()}, {"b": table()})),
         ("3 states in later", lambda: DBN({"a": table()}, {"a": nodes.Table(3)})),
         ("first alone", lambda: DBN({"a": nodes.Static(2)}, {"a": table()})),
+        ("named 'training'", lambda: DBN({"training": table()})),
+        ("x0 and x1 share a Gaussian", overlapping),
+        (
+            "a matrix for each chain",
+            lambda: torchseq.FactorialHMM(2, 2, 1, transition=torch.eye(2)),
+        ),
+        (
+            "noise belong to the sum",
+            lambda: torchseq.FactorialHMM(1, 2, emission=emissions.Poisson(2, 1), noise="diagonal"),
+        ),
+        (
+            "got a dict",
+            lambda: torchseq.fit(regimes(), torch.zeros(1, 2, 3), labels={"z": [[0, 0]]}),
+        ),
         ("of its own", lambda: DBN(dict.fromkeys("ab", table()))),
         ("continuous parent a", lambda: DBN({"a": nodes.LinearGaussian(1), "b": table("a")})),
         ("no continuous parent", lambda: DBN({"a": nodes.LinearGaussian(1, matrix=[[1]])})),
         (
-            r"probs of b must have shape \[2, 2\]",
+            r"b's probs must have shape \[2, 2\]",
             lambda: DBN({"a": table(), "b": nodes.Table(2, "a", [1, 0])}),
         ),
         (

@@ -72,10 +72,8 @@ def require_lookback(module: nn.Module, purpose: str) -> int:
 
 
 def _is_reached(root: nn.Module, name: str) -> bool:
-    steps = name.split(".")
-    return all(
-        lookback_of(root.get_submodule(".".join(steps[:i]))) is None for i in range(len(steps))
-    )
+    steps, modules = name.split("."), dict(root.named_modules())
+    return all(lookback_of(modules[".".join(steps[:i])]) is None for i in range(len(steps)))
 
 
 def _mixes_frames(module: nn.Module) -> bool:

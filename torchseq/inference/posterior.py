@@ -57,12 +57,14 @@ class Posterior(ABC):
 
     def nbest(self, n: int) -> Paths:
         """Return the ``n`` most probable state sequences, if the states are discrete."""
-        raise TypeError(f"nbest needs discrete states, which {type(self).__name__} has not.")
+        raise TypeError(
+            f"{type(self).__name__} has no nbest, which needs one chain of discrete states."
+        )
 
     def max_marginals(self) -> Tensor:
         """Return the best score of a path through each state, if the states are discrete."""
         raise TypeError(
-            f"max_marginals needs discrete states, which {type(self).__name__} has not."
+            f"{type(self).__name__} has no max_marginals, which need one chain of discrete states."
         )
 
     def given(self, labels: Tensor) -> "Posterior":

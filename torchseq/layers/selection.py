@@ -1,6 +1,6 @@
 """Choose among models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -33,7 +33,8 @@ def classify(
         raise TypeError(f"models must be a list of torchseq layers, got {type(models).__name__}.")
     if any(model._is_conditional for model in models):
         raise TypeError("classify needs models of the observations, which a CRF is not.")
-    x, lengths = as_batch(x, lengths, False)
+    if not isinstance(x, Mapping):  # A network's may be by node.
+        x, lengths = as_batch(x, lengths, False)
     found = torch.stack([model(x, lengths, **options) for model in models], 1)
     scores = widen(found)
     if priors is not None:

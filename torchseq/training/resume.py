@@ -57,9 +57,9 @@ class ExactResume(Callback):
         self._done = saved["done"] if saved else 0
         if saved:
             _restore(trainer, saved["epoch_start" if self._done else "now"])
+        parameters = dict(pl_module.named_parameters(remove_duplicate=False))
         for name, gradient in saved.get("gradients", {}).items():
-            parameter = pl_module.get_parameter(name)
-            parameter.grad = gradient.to(parameter)
+            parameters[name].grad = gradient.to(parameters[name])
         if saved and not self._done:
             _close_epoch(trainer)
         self._at_epoch_start = _capture(trainer)

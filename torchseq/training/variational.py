@@ -109,7 +109,7 @@ def _conjugate_parts(model: Layer) -> dict[str, Any]:
         getattr(model, "initial", None), Stationary
     ):
         raise TypeError(
-            "Variational Bayes needs a model with discrete states, and no stationary start. For "
+            "Variational Bayes needs one chain of discrete states, and no stationary start. For "
             "the most probable parameters under a prior, use set_priors and method='em'."
         )
     if stepped := set(model.gradient_parameters()):

@@ -7,9 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchseq._core.padding import fill_rows
 from torchseq._core.parts import widen
+from torchseq._core.tracing import holds
 from torchseq.inference.dynamic.interface import Interface
 from torchseq.inference.dynamic.network import before, looks_back
 from torchseq.inference.dynamic.process import Process, Term
@@ -19,11 +21,13 @@ from torchseq.inference.hmm import HMMPosterior
 from torchseq.inference.junction.cliques import Budget, Names
 from torchseq.inference.junction.potential import Values
 from torchseq.inference.junction.tables import Factor, each_marginal, unravel
-from torchseq.kernels.logspace import finite_or_zero, logsumexp
+from torchseq.kernels.logspace import finite_or_zero, logsumexp, softmax
 
 _MOST_STATES = 1024
 # Transitions that differ by row or frame have to be built, so they cost far more than a product.
 _MOST_VARYING_STATES = 32
+_MOST_PAIRS = 1 << 27
+"""Beyond so many bytes for the pairs of joint states at all frames, a tree finds marginals."""
 
 
 def _steps_budget(process: Process) -> Budget:
@@ -44,8 +48,9 @@ def is_small(process: Process) -> bool:
     varies = any(process.varies(f) and looks_back(process.scope(f)) for f in process.families)
     each = process.budget.times(process.evidence.frames).needs(process.sizes)
     fits = max(budget.needs(_both_slices(process.sizes)), each) <= budget.limit
-    steady = process.start is not None  # A stream has to choose alike for every chunk.
-    return (fits or steady) and states <= (_MOST_VARYING_STATES if varies else _MOST_STATES)
+    if process.start is not None:  # A stream has to choose alike for every chunk.
+        fits = budget._replace(copies=1).needs(_both_slices(process.sizes)) <= budget.limit
+    return fits and states <= (_MOST_VARYING_STATES if varies else _MOST_STATES)
 
 
 def chain_scores(terms: Iterable[Term], sizes: Mapping[str, int], process: Process) -> list[Tensor]:
@@ -117,15 +122,23 @@ class Flat(Solver):
         return [self._forward - finite_or_zero(self.running())[..., None]]
 
     def beliefs(self, smoothed: bool) -> Beliefs:
-        found = self._posterior.smooth() if smoothed else self._posterior.filter()
-        return each_marginal(found.probs, self.sizes)
+        probs, total = self._posterior.smooth() if smoothed else self._posterior.filter()
+        if not smoothed and not holds(total > -math.inf):
+            # The kernels blank the whole row, but streams and static roots need its first frames.
+            probs = softmax(self._forward, 2)
+        return each_marginal(probs, self.sizes)
 
     def joint(self, variables: Names) -> Tensor:
-        if looks_back(variables):  # The pairs of joint states would take S² numbers a frame.
+        sizes, budget = self.sizes, self.process.budget.times(self.frames)
+        if not looks_back(variables):
+            probs = self._posterior.smooth().probs
+        elif budget.needs(sizes := _both_slices(sizes)) <= min(budget.limit, _MOST_PAIRS):
+            probs = pad(self._posterior.pairwise().flatten(2), (0, 0, 1, 0))
+        else:
             return self._unflattened.joint(variables)
-        probs = widen(self._posterior.smooth().probs).unflatten(2, list(self.sizes.values()))
-        places = [list(self.sizes).index(name) for name in variables]
-        return torch.einsum(probs, [..., *range(len(self.sizes))], [..., *places])
+        places = [list(sizes).index(name) for name in variables]
+        probs = widen(probs).unflatten(2, list(sizes.values()))
+        return torch.einsum(probs, [..., *range(len(sizes))], [..., *places])
 
     def draw(self, count: int) -> Values:
         return unravel(self._posterior.ffbs(count).clamp(min=0), self.sizes)

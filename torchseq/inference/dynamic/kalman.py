@@ -13,7 +13,7 @@ from torchseq._core.padding import fill_rows
 from torchseq._core.tracing import holds
 from torchseq.inference.approximate import gaussian
 from torchseq.inference.approximate.gaussian import Normal, Spread, times
-from torchseq.inference.dynamic.network import Family, before, looks_back, shifted
+from torchseq.inference.dynamic.network import Family, before, looks_back, node_of, shifted
 from torchseq.inference.dynamic.process import Equation, Process
 from torchseq.inference.dynamic.solver import Beliefs, Solver, arranged, each_normal, spans
 from torchseq.inference.junction.canonical import join
@@ -35,7 +35,11 @@ class Kalman(Solver):
         delayed = (own.name for own in process.families if looks_back(process.scope(own)))
         self._state = self.sizes | network.sizes_of(delayed)
         self._read = network.sizes_of(name for name in names if name in process.evidence.seen)
-        process.budget.times(self.frames).check(self._state, "flattened clique")
+        known = {node_of(p) for own in process.families for p in own.parents} - {*network.static}
+        if known <= network.continuous:  # All frames then have the same matrices.
+            process.budget.check(self._state, "flattened clique")
+        else:
+            self._check_all_frames()
 
     def total(self) -> Tensor:
         return self._posterior.log_likelihood()
@@ -57,6 +61,7 @@ class Kalman(Solver):
         return list(self._filtered)
 
     def beliefs(self, smoothed: bool) -> Beliefs:
+        self._check_all_frames()
         moments = Normal(*self._posterior.smooth()[:2]) if smoothed else self._filtered
         found = each_normal(moments, self._state)
         return {name: self.process.sharpened(found[name], (name,)) for name in self.sizes}
@@ -66,24 +71,34 @@ class Kalman(Solver):
         return self.process.sharpened(arranged(self._pairs, sizes, variables), variables)
 
     def draw(self, count: int) -> Values:
+        self._check_all_frames()
         return self.process.restored(self._split(self._posterior.ffbs(count)))
 
     def best(self) -> tuple[Values, Tensor]:
         if all(holds(own.law.linear.spread.is_definite()) for own in self.process.families):
             return super().best()
+        self._check_all_frames()
         states, score = self._posterior.viterbi()  # A density on the subspace that noise reaches.
         return self.process.restored(self._split(states)), score
+
+    def _check_all_frames(self) -> None:
+        """For the queries that keep a covariance for each frame."""
+        advice = "Take fewer sequences at once, or use a stream, or raise memory_limit."
+        budget = self.process.budget._replace(advice=advice)
+        budget.times(self.frames).check(self._state, "covariances")
 
     def _split(self, states: Tensor) -> Values:
         return {name: states[..., at] for name, at in spans(self.sizes).items()}
 
     @functools.cached_property
     def _filtered(self) -> Normal:
+        self._check_all_frames()
         return Normal(*self._posterior.filter()[:2])
 
     @functools.cached_property
     def _pairs(self) -> Normal:
         """The state before and the state, end to end."""
+        self._check_all_frames()
         _, mean, cov, cross = self._posterior._solver.smoothed(CROSS)
         cross = pad(cross, (0, 0, 0, 0, 1, 0))
         top, bottom = torch.cat([shifted(cov), cross], -1), torch.cat([cross.mT, cov], -1)

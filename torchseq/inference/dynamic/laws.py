@@ -126,7 +126,7 @@ class Scored(Law):
 class Gaussian(Law):
     """A mean that depends on the parents, plus noise."""
 
-    fault = "Where a continuous node is observed, its noise must be positive definite."
+    fault = "To score a continuous node's value, its noise must be positive definite."
 
     def __init__(self, name: str, sizes: Sequence[int], linear: Linear) -> None:
         super().__init__(name, sizes)
@@ -134,6 +134,10 @@ class Gaussian(Law):
 
     def moments(self, parents: Parents) -> tuple[Tensor, Spread]:
         """The mean and the noise."""
+        raise NotImplementedError
+
+    def room(self, parents: Parents, gaps_differ: bool) -> int:
+        """About how many numbers it takes to score one frame in all the listed states."""
         raise NotImplementedError
 
     def score(self, parents: Parents, value: Tensor, seen: Tensor | None) -> Tensor:
@@ -164,6 +168,12 @@ class Regression(Gaussian):
         linear, vectors = self.given(parents), [own for own in parents if own.is_floating_point()]
         return linear.mean(join(vectors)) if vectors else linear.offset, linear.spread
 
+    def room(self, parents: Parents, gaps_differ: bool) -> int:
+        (size, width), noise = self.linear.matrix.shape[1:], self.linear.noise
+        chosen = any(not own.is_floating_point() and not is_listing(own) for own in parents)
+        factorised = not self.linear.diagonal and (gaps_differ or (chosen and len(noise) > 1))
+        return count_listed(parents) * size * (1 + width + size * factorised)
+
 
 class Sum(Gaussian):
     """Each parent's state adds its own column of the matrix to the mean."""
@@ -176,6 +186,12 @@ class Sum(Gaussian):
     def moments(self, parents: Parents) -> tuple[Tensor, Spread]:
         return self._added(parents, [True] * len(parents)) + self.offset, self.noise
 
+    def room(self, parents: Parents, gaps_differ: bool) -> int:
+        size = len(self.offset)
+        return (
+            size * (size + count_listed(parents)) if gaps_differ and not self.noise.diagonal else 1
+        )
+
     def score(self, parents: Parents, value: Tensor, seen: Tensor | None) -> Tensor:
         listed = list(map(is_listing, parents))
         if not any(listed):
@@ -186,17 +202,18 @@ class Sum(Gaussian):
         centre = means.detach().mean(0)
         error = value - self._added(parents, [not own for own in listed]) - self.offset - centre
         error, means = error.flatten(2), means - centre
-        seen = None if seen is None else seen.flatten(2)
+        if seen is not None:
+            seen = seen.flatten() if seen.shape[:2] == (1, 1) else seen.flatten(2)
         precision, constant = self.precision(seen)
         pull = self.weigh(precision, error)
         lone = constant - (pull * error).sum(-1) / 2
-        squares = means.square() if self.noise.diagonal else means[:, None] * means[..., None]
-        if seen is None:
-            costs = (self.weigh(precision, means) * means).sum(-1, keepdim=True)
-            precision, squares = torch.ones_like(lone)[..., None], costs
-        left = torch.cat([pull, lone[..., None], precision.flatten(2)], 2)
-        right = torch.cat([means, torch.ones_like(means[:, :1]), -squares.flatten(1) / 2], 1)
-        return (left @ right.T).unflatten(2, shape)
+        if self.noise.diagonal:
+            costs = precision @ means.square().T
+        else:
+            costs = (means @ precision * means).sum(-1)
+        left = torch.cat([pull, lone[..., None]], 2)
+        right = torch.cat([means, torch.ones_like(means[:, :1])], 1)
+        return (left @ right.T).sub_(costs, alpha=0.5).unflatten(2, shape)
 
     def precision(self, seen: Tensor | None) -> tuple[Tensor, Tensor]:
         """That of the components that are ``seen``, and the log-density of no error in them."""
@@ -291,3 +308,8 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 def is_listing(states: Tensor) -> bool:
     """Whether they list the configurations of latent variables, the same for every frame."""
     return states.dim() > 2 and states.shape[:2] == (1, 1)
+
+
+def count_listed(parents: Parents) -> int:
+    """How many configurations they list together."""
+    return math.prod(p.numel() for p in parents if not p.is_floating_point() and is_listing(p))

@@ -26,9 +26,14 @@ class Chains(Solver):
     def __init__(self, process: Process, method: Any) -> None:
         super().__init__(process, method)
         [self._sum] = (own for own in process.families if isinstance(own.law, Sum))
+        law, name = self._sum.law, self._sum.name
+        if not law.noise.diagonal and process.gaps(self._sum) is not None:
+            advice = "Each frame with gaps has its own. Use noise='diagonal', or fewer sequences."
+            budget = process.budget._replace(advice=advice).times(self.frames * max(law.sizes))
+            budget.check({name: len(law.offset) ** 2}, "precision")
 
     def running(self) -> NoReturn:
-        raise TypeError("MeanField only smooths. To filter, use BoyenKoller or Particle.")
+        raise TypeError("MeanField only smooths. To filter, use Exact or Particle.")
 
     carries = running
 

@@ -121,6 +121,14 @@ class Evidence(NamedTuple):
             return pair
         return shifted(pair[0]), shifted(pair[1])
 
+    def filled(self, variable: str) -> Tensor:
+        """Its values. A vector has a real frame's in padding, since a network may not take 0."""
+        value = self.of(variable)[0]
+        if not value.is_floating_point() or holds(live := self.live()):
+            return value
+        spare = value[self.lengths.argmax(), 0].detach().where(live.any(), 1.0)
+        return value.where(live[..., None], spare)
+
     def knowing(self, values: Values) -> Self:
         """With ``values`` seen at every frame, in place of whatever was."""
         seen = {k: zero_padding(torch.ones_like(v).bool(), self.lengths) for k, v in values.items()}

@@ -204,7 +204,8 @@ class Particles(Solver):
         if node_of(variable) not in evidence.seen:
             return None, None
         if variable not in self._columns:
-            self._columns[variable] = [own[:, :, None].unbind(1) for own in evidence.of(variable)]
+            both = evidence.filled(variable), evidence.of(variable)[1]
+            self._columns[variable] = [own[:, :, None].unbind(1) for own in both]
         values, seen = self._columns[variable]
         return values[time % len(values)], seen[time % len(seen)]
 

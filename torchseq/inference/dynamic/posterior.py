@@ -73,8 +73,8 @@ class DBNPosterior(Posterior):
             By name, ``probs`` of shape ``[B, T, K]``, or ``mean`` of shape ``[B, T, n]`` and
             ``cov`` of shape ``[B, T, n, n]``; and ``log_likelihood`` of shape ``[B]``.
         """
-        beliefs = filtered(self._solution(), self.nodes, self._contradicted)
-        return self._marginals(beliefs, self._total())
+        beliefs = self._solution().beliefs(self.nodes, smoothed=False)
+        return self._marginals(self._blanked(beliefs), self._total())
 
     def smooth(self) -> Any:
         """Return each node at each frame, given all frames, in the form that ``filter`` does."""
@@ -168,7 +168,7 @@ class DBNPosterior(Posterior):
                 scores = scores + (probs * factor.log_table.where(probs > 0, 0.0)).flatten(1).sum(1)
         weights, total = solution.weights(), self._total()
         found = total - (weights * scores.view_as(weights).where(weights > 0, 0.0)).sum(1)
-        found = found.masked_fill(total.isneginf(), 0.0)
+        found = found.masked_fill(total.isneginf() | (self.lengths == 0), 0.0)
         return (found - found.detach().clamp(max=0.0)).to(self._network.dtype)
 
     def forecast(self, horizon: int) -> Any:

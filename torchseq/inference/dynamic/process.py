@@ -12,8 +12,9 @@ from torchseq._core.padding import fill_rows
 from torchseq._core.parts import widen
 from torchseq._core.tracing import holds
 from torchseq.inference.approximate.gaussian import Normal, Spread, times
-from torchseq.inference.dynamic.laws import Density, Tabled
+from torchseq.inference.dynamic.laws import Density, Gaussian, Networked, Tabled
 from torchseq.inference.dynamic.network import Evidence, Family, Group, Network, looks_back, node_of
+from torchseq.inference.dynamic.pieces import score_in_pieces
 from torchseq.inference.junction.canonical import GaussianFactor, join, with_known
 from torchseq.inference.junction.cliques import Budget, Names
 from torchseq.inference.junction.potential import Values
@@ -21,9 +22,9 @@ from torchseq.inference.junction.tables import Factor, indicator
 from torchseq.kernels.kalman.model import identity
 
 ADVICE = (
-    "Use an approximation from torchseq.inference, such as method=BoyenKoller(clusters) with small "
-    "clusters, Particle(1000) or a FactorialHMM's MeanField(); or fewer sequences at once; or "
-    "raise memory_limit."
+    "Use an approximation from torchseq.inference: method=BoyenKoller(clusters) with small "
+    "clusters, or if one node has many parents, Particle(1000) or a FactorialHMM's MeanField(). "
+    "Or take fewer sequences at once, or raise memory_limit."
 )
 
 
@@ -126,6 +127,8 @@ class Process:
             if variable in scope:
                 states = torch.arange(self.sizes[node_of(variable)], device=self.like.device)
                 found.append(states.view(1, 1, *(-1 if own == variable else 1 for own in scope)))
+            elif isinstance(family.law, Networked) and variable != family.name:
+                found.append(_widened(self.evidence.filled(variable), len(scope)))
             else:
                 found.append(_widened(self.evidence.of(variable)[0], len(scope)))
         seen = None if family.name in scope else self.gaps(family)
@@ -200,8 +203,8 @@ class Process:
 
     def table(self, family: Family) -> Factor:
         """A discrete ``factor``, made anew."""
-        table = family.law.score(*self.cases(family))
-        scope = self.scope(family)
+        law, cases, scope = family.law, self.cases(family), self.scope(family)
+        table = score_in_pieces(law, *cases) if isinstance(law, Gaussian) else law.score(*cases)
         # A Gaussian's score lacks the axis of any parent that makes no difference to it.
         table = table.expand(*table.shape[:2], *self.network.sizes_of(scope).values())
         harmless = looks_back(scope) and isinstance(family.law, Tabled)

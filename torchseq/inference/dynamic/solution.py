@@ -129,12 +129,15 @@ class Solution:
 
     def copies_joint(self, variables: Names) -> Any:
         """That in each copy, ``[B R, T, ...]``, where processes and known nodes are independent."""
-        parts = {}
+        parts, continuous = {}, self.network.is_continuous(variables[0])
+        advice = "Ask about fewer nodes or sequences at once, or raise memory_limit."
+        budget = Budget(self.network.memory_limit, self.rows * self.copies, advice, continuous)
+        budget.times(self.evidence.frames).check(self.network.sizes_of(variables), "joint table")
         for solver in self.solvers:
             if own := tuple(v for v in variables if node_of(v) in solver.sizes):
                 parts[own] = solver.joint(own)
         parts |= {(v,): self._certain(v) for v in variables if not any(v in own for own in parts)}
-        if not self.network.is_continuous(variables[0]):
+        if not continuous:
             like = self.known.like
             pairs = ((p.to(like), [..., *map(variables.index, own)]) for own, p in parts.items())
             return torch.einsum(*(x for pair in pairs for x in pair), [..., *range(len(variables))])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchseq._core.checks import as_values, check_choice, check_count, require
+from torchseq._core.checks import as_tensor, as_values, check_choice, check_count, require
 from torchseq.inference import MeanField
 from torchseq.inference.approximate.filtering import Method
 from torchseq.inference.dynamic.methods import chain_name
@@ -113,8 +113,12 @@ class FactorialHMM(ChainLayer):
         names = list(map(chain_name, range(check_count("num_chains", num_chains))))
         if isinstance(dim, nn.Module):
             raise TypeError("The third argument is a frame's dim. Pass a module as emission=.")
-        if emission is not None and (means is not None or cov is not None):
-            raise TypeError("means and cov belong to the sum, which an emission replaces.")
+        if emission is not None and (means is not None or cov is not None or noise != "full"):
+            raise TypeError("means, cov and noise belong to the sum, which an emission replaces.")
+        for own in _each("transition", transition, num_chains):
+            if own is not None and as_tensor("transition", own).dim() != 2:
+                shape = [num_chains, num_states, num_states]
+                raise ValueError(f"transition must have shape {shape}: a matrix for each chain.")
         sensor: Any = (
             Additive(dim, names, means, cov, noise)
             if emission is None
@@ -150,7 +154,7 @@ class CoupledHMM(ChainLayer):
     Args:
         num_chains: M.
         num_states: K, of each.
-        emissions: For each chain, any emission of an ``HMM`` with K states.
+        emissions: For each chain, any emission of an ``HMM`` with K states. Chains may share one.
         dims: How many columns each reads. By default that is its ``dim``.
         coupling: ``"neighbours"``, for a chain and those on either side; ``"full"``; or a boolean
             mask ``[M, M]``, indexed ``[from, to]``.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchseq._core.checks import as_batch, as_lengths, as_tensor, check_choice, check_count
-from torchseq._core.parts import Statistics
+from torchseq._core.parts import Statistics, prior_density
 from torchseq._core.sampling import draw_seed
 from torchseq.inference import BoyenKoller, DBNPosterior, Exact, FactoredParticle, Particle
 from torchseq.inference.approximate.filtering import Method, check_method
@@ -185,6 +185,9 @@ class DBN(Freezing, Layer):
         Args:
             values: By name, states ``[...]`` or vectors ``[..., n]``: of a batch, or a sequence.
         """
+        return self._packed(values, is_batch=False)
+
+    def _packed(self, values: Mapping[str, Any], is_batch: bool) -> Tensor:
         widths, dtype = self._widths(), self._dtype()
         if not values or (extra := [name for name in values if name not in widths]):
             raise ValueError(
@@ -196,7 +199,7 @@ class DBN(Freezing, Layer):
         # A vector of one component may come without its axis, if another node shows the shape.
         shapes = [(own.shape[:-1] if self._is_vector(k) else own.shape) for k, own in found.items()]
         lead, like = max(shapes, key=len), next(iter(found.values()))
-        columns = []
+        lead, columns = like.shape[:2] if is_batch else lead, []
         for name, width in widths.items():
             own = found.get(name, like.new_full((*lead, width), math.nan, dtype=dtype))
             if own.shape != (*lead, width) and (own.shape, width) != (lead, 1):
@@ -218,7 +221,8 @@ class DBN(Freezing, Layer):
 
     def bic(self, x: Any, lengths: Any = None, **options: Any) -> float:
         """See ``Layer.bic``. A dict may only hold ``observed`` nodes."""
-        return super().bic(self.pack(x) if isinstance(x, Mapping) else x, lengths, **options)
+        x = self._packed(x, is_batch=True) if isinstance(x, Mapping) else x
+        return super().bic(x, lengths, **options)
 
     @torch.no_grad()
     def initialize(
@@ -245,6 +249,12 @@ class DBN(Freezing, Layer):
     def sgd_statistics(self, x: Any, posterior: Any, *, inputs: Any = None) -> Statistics:
         """Return the statistics of emissions that need an M-step even under gradient descent."""
         return learning.under_sgd(self, x, posterior)
+
+    @torch.no_grad()
+    def log_prior(self, pseudocount: float = 0.0) -> float:
+        """See ``Layer.log_prior``. An emission that nodes share counts once."""
+        nodes = {path: node for node, path in learning.owners(self).items()}.values()
+        return sum(own.log_prior(pseudocount) for own in nodes) + float(prior_density(self))
 
     def extra_repr(self) -> str:
         return f"observed={list(self.observed)}, method={self.method}"
@@ -344,7 +354,8 @@ class DBN(Freezing, Layer):
         """With ``x`` as one tensor ``[B, T, D]``."""
         if inputs is not None:
             raise ValueError("A network takes no inputs. Make them an observed node with children.")
-        x, lengths = as_batch(self.pack(x) if isinstance(x, Mapping) else x, lengths, self.validate)
+        x = self._packed(x, is_batch=True) if isinstance(x, Mapping) else x
+        x, lengths = as_batch(x, lengths, self.validate)
         x = x[..., None] if x.dim() == 2 and sum(self._widths().values()) == 1 else x
         if x.dim() != 3:
             raise ValueError(

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchseq._core.composite import as_leaf, weighted_sum
 from torchseq._core.padding import fill_rows
-from torchseq._core.parts import Statistics, under
+from torchseq._core.parts import Statistics, add_statistics, under
 from torchseq.inference import DBNPosterior, Exact
 from torchseq.inference.approximate.posterior import is_random
 from torchseq.inference.dynamic.laws import Sum
@@ -36,6 +36,7 @@ def expect(layer: Any, x: Any, lengths: Any, labels: Any, viterbi: bool) -> Expe
         along = viterbi or is_random(layer.method)
         solution, score, counts = (_along_paths if along else _everywhere)(posterior, viterbi)
         given, statistics, tables = layer._by_node(x, lengths)[0], Statistics(), {}
+        paths = owners(layer)
         for family, (process, own, moments) in counts.items():
             node = layer._node(family)
             if not learned.isdisjoint(node.parameters()):
@@ -52,7 +53,7 @@ def expect(layer: Any, x: Any, lengths: Any, labels: Any, viterbi: bool) -> Expe
                     )
                 else:
                     sums = node._sums(family.law, _cases(process, family), own, moments)
-            statistics |= under(_path_to(family), sums)
+            statistics = add_statistics(statistics, under(paths[node], sums))
         slopes: Any = {family: own for family, (_, own, _) in counts.items()}
         score = score.detach().to(solution.network.dtype)
         return Expectation(statistics, score, score.new_zeros(()) + weighted_sum(tables, slopes))  # type: ignore[arg-type]
@@ -70,7 +71,7 @@ def under_sgd(layer: Any, x: Any, posterior: DBNPosterior) -> Statistics:
             weights = fill_rows(solution.joint(family.parents).flatten(2), ~applies, 0.0)
             x_own = at_least_a_frame(given[family.name])
             sums = node._emitted(x_own, weights, posterior.lengths, under_sgd=True)
-            statistics |= under(_path_to(family), sums)
+            statistics = add_statistics(statistics, under(owners(layer)[node], sums))
     return statistics
 
 
@@ -148,8 +149,14 @@ def _cases(process: Process, family: Family) -> Cases:
     return Cases(parents, *(found[-1] or (None, None)))
 
 
-def _path_to(family: Family) -> str:
-    return f"{'first' if family.first else 'later'}.{family.name}"
+def owners(layer: Any) -> dict[Any, str]:
+    """For each node, the path of the one that takes its statistics: the first with its emission."""
+    firsts: dict[Any, str] = {}
+    return {
+        node: firsts.setdefault(getattr(node, "emission", node), f"{where}.{name}")
+        for where, nodes in (("first", layer.first), ("later", layer.later))
+        for name, node in nodes.items()
+    }
 
 
 def _outside_inference(tensor: Tensor) -> Tensor:

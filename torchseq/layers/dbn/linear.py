@@ -60,7 +60,7 @@ class GaussianNode(Node):
     def set_prior(self, *priors: Any) -> None:
         """Refuse any."""
         if priors:
-            raise TypeError(f"A {type(self).__name__} node takes no prior.")
+            raise TypeError("A Gaussian node takes no prior.")
 
     def _covariances(self) -> Tensor:
         equation = self._part("equation")
@@ -160,7 +160,7 @@ class LinearGaussian(GaussianNode):
         width = sum(itertools.compress(self._sizes, vectors))
         given = dict(zip(("matrix", "offset", "noise"), self._given, strict=True))
         shapes = {"matrix": (self.size, width), "offset": (self.size,), "noise": (self.size,) * 2}
-        names = {term: f"The {term.replace('noise', 'cov')} of {name}" for term in given}
+        names = {term: f"{name}'s {term.replace('noise', 'cov')}" for term in given}
         if not width and (names.pop("matrix") and given["matrix"] is not None):
             raise ValueError(f"{name} has a matrix, but no continuous parent.")
         for term, label in names.items() if self._states else ():

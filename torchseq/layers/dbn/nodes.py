@@ -108,7 +108,7 @@ class Table(Node):
 
     def _build(self, name: str, vectors: tuple[bool, ...], dtype: torch.dtype) -> None:
         shape = (*self._sizes, self.size)
-        self.table = given_or_random(f"The probs of {name}", self._given[0], shape, dtype)
+        self.table = given_or_random(f"{name}'s probs", self._given[0], shape, dtype)
 
     def _numbers(self, sizes: Sequence[int], vectors: Sequence[bool]) -> int:
         return math.prod(sizes) * self.size

@@ -31,7 +31,7 @@ class NetworkStream(Stream):
     ) -> None:
         super().__init__(model, batch_size, lag)
         if isinstance(method, MeanField):
-            raise TypeError("MeanField only smooths. To stream, use BoyenKoller or Particle.")
+            raise TypeError("MeanField only smooths. To stream, use Exact or Particle.")
         if self.lag:
             require_smoother(method)
         self._nodes, self._method, self._generator = nodes, method, generator
@@ -132,11 +132,12 @@ class NetworkStream(Stream):
 
 
 def _may_be_latent(network: Network, nodes: Names, method: Any) -> Names:
-    """The hidden nodes, and each observed one with whose gaps the method could cope."""
+    """The hidden nodes, and each observed one whose gaps the method could cross, vectors first."""
     wanted = [n for n in network.sizes if n in nodes or n not in network.leaves]
     wanted = [name for name in wanted if name not in network.static]
     latent = tuple(name for name in wanted if name not in network.observed)
-    for name in (own for own in wanted if own in network.observed):
+    shown = [name for name in wanted if name in network.observed]
+    for name in sorted(shown, key=lambda own: own not in network.continuous):
         groups = separate(network, (*latent, name), network.observed)
         exact = all(own.kind(network) != "hybrid" for own in groups)
         latent += (name,) * (exact or getattr(method, "proposal", None) == "bootstrap")

@@ -1,7 +1,7 @@
 """Check a network's declaration, and put its nodes in order."""
 
 import graphlib
-from collections.abc import Iterator, Mapping
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from typing import Any
 
 from torchseq._core.composite import Composite
@@ -28,6 +28,18 @@ class Nodes(Composite):
     def __len__(self) -> int:
         return len(self._modules)
 
+    def keys(self) -> KeysView[str]:
+        """Return the names."""
+        return self._modules.keys()
+
+    def values(self) -> ValuesView[Any]:
+        """Return the nodes."""
+        return self._modules.values()
+
+    def items(self) -> ItemsView[str, Any]:
+        """Return each name with its node."""
+        return self._modules.items()
+
 
 def read_slices(first: Any, later: Any, limit: float) -> tuple[Nodes, Nodes]:
     """Checked nodes, with their parameters made. A node that both slices have is the first's."""
@@ -39,12 +51,15 @@ def read_slices(first: Any, later: Any, limit: float) -> tuple[Nodes, Nodes]:
     for name in as_names("The keys of first", first):
         if not name or "." in name or "[" in name:
             raise ValueError(f"A node's name cannot be empty, or have '.' or '[', got {name!r}.")
+        if name == "training":
+            raise ValueError("A node cannot be named 'training', which nn.Module keeps for itself.")
     later = {name: node for name, node in later.items() if node is not first.get(name)}
     for name, node in later.items():
         _check_pair(name, first.get(name), node)
     every = [*first.items(), *later.items()]
     if len({id(node) for _, node in every}) < len(every):
-        raise ValueError("Each name needs a node of its own. Neural nodes may share a network.")
+        raise ValueError("Each name needs a node of its own. Nodes may share a module.")
+    _check_sharing(every)
     for name, node in every:
         _check_parents(name, node, first, is_first=node is first[name])
     order_of(first), order_of({**first, **later})
@@ -58,6 +73,19 @@ def read_slices(first: Any, later: Any, limit: float) -> tuple[Nodes, Nodes]:
             Budget(limit, 1, advice).check({family: node._numbers(sizes, vectors)}, "table")
         node._bind(name, sizes, vectors, dtype)
     return Nodes(first), Nodes(later)
+
+
+def _check_sharing(nodes: list[tuple[str, Node]]) -> None:
+    """Counts are pooled for a whole emission. Two M-steps on one part would undo each other."""
+    holders: dict[Any, tuple[str, Any]] = {}
+    for name, emission in ((n, own.emission) for n, own in nodes if isinstance(own, Emission)):
+        for part in (own for own in emission.modules() if hasattr(own, "m_step")):
+            other, whole = holders.setdefault(part, (name, emission))
+            if whole is not emission:
+                raise ValueError(
+                    f"The emissions of {other} and {name} share a {type(part).__name__}. Give "
+                    "them the same emission, or each a copy."
+                )
 
 
 def _check_pair(name: str, first: Node | None, later: Node) -> None:

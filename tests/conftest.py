@@ -43,7 +43,9 @@ def pytest_collection_modifyitems(config, items):
         for (_, _, name), group in groups.items():
             interpreted = name == "triton" and backends.INTERPRETED
             lengthy = interpreted and group[0].get_closest_marker("lengthy")
-            most = lengthy.kwargs.get("cases", 0) if lengthy else None
+            combined = group[0].get_closest_marker("combinations")
+            most = combined.kwargs.get(name) if combined else None
+            most = lengthy.kwargs.get("cases", 0) if lengthy else most
             dropped |= set(group) - set(backends.covering(group)[:most])
     items[:] = [item for item in items if item not in dropped]
 

@@ -159,9 +159,9 @@ def test_state_indices_above_255(backend):
 
 
 @pytest.mark.large
-def test_state_indices_above_32767(backend):
-    """The torch backend would need a 9 GB step, so it gets a single frame."""
-    states, frames = 32_800, 2 if backend == "numba" else 1
+def test_state_indices_above_32767(backend, pytestconfig):
+    """A step takes 4 GB on Numba and 9 GB on torch, so only the first gets one, with --long."""
+    states, frames = 32_800, 2 if backend == "numba" and pytestconfig.getoption("--long") else 1
     transition = torch.tensor(0.0).expand(states, states)
     if frames > 1:
         transition = torch.full((states, states), -math.inf)

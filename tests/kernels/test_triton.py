@@ -89,7 +89,7 @@ def require_cubins(capability, items):
     return {(cubin["item"].split(":")[0], cubin["kernel"]) for cubin in cubins}
 
 
-@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("capability", [80, pytest.param(90, marks=pytest.mark.long)])
 def test_every_kernel_compiles_at_its_largest_size(capability):
     declared = {
         (path.parts[-3], part.split("(")[0])

@@ -25,6 +25,11 @@ needs_cuda = pytest.mark.skipif(not HAS_CUDA, reason="there is no CUDA device")
 _share = 1.0
 
 
+def reseed(number):
+    """``torch.manual_seed`` takes milliseconds, to note a traceback for each absent device."""
+    (torch if HAS_CUDA else torch.default_generator).manual_seed(number)
+
+
 def use_scan(monkeypatch):
     """Have the torch backend work in parallel over time, on the CPU and at any small size."""
 

@@ -57,7 +57,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def _seed():
-    torch.manual_seed(0)
+    backends.reseed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -49,6 +49,7 @@ def hard_data(name):
     ],
 )
 @pytest.mark.filterwarnings("ignore:No counts reached")
+@pytest.mark.combinations
 def test_covariances_stay_positive_definite(name, components, form):
     x = hard_data(name)
     sizes = (2, x.shape[1], components) if components else (2, x.shape[1])

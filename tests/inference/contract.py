@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 
-from tests.backends import examples
+from tests.backends import examples, reseed
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-10}
 
@@ -62,7 +62,7 @@ def require_derivatives(differentiable, backend, atol):
     """Check against finite differences, or other backends' second derivatives against torch's."""
 
     def draw(backend):
-        torch.manual_seed(0)
+        reseed(0)
         return differentiable(backend)
 
     settings = {"fast_mode": True, "atol": atol, "rtol": 1e-5}
@@ -142,7 +142,7 @@ class DiscreteContract:
     def draw_problem(self, data):
         batch, frames, states = (data.draw(st.integers(1, most)) for most in (4, 5, 4))
         lengths = data.draw(st.lists(st.integers(0, frames), min_size=batch, max_size=batch))
-        torch.manual_seed(data.draw(st.integers(0, 1000)))
+        reseed(data.draw(st.integers(0, 1000)))
         variant = data.draw(st.sampled_from(self.variants + self.more_variants))
         scores = self.scores(variant, batch, frames, states)
         # The largest spread makes even float64 probabilities underflow.
@@ -399,6 +399,7 @@ class DiscreteContract:
             statistic = ((seen - expected).square() / expected.clamp(min=1)).sum()
             assert chi2.sf(statistic.item(), len(seen) - 1) > 1e-4
 
+    @pytest.mark.lengthy
     def test_generator_is_the_only_randomness(self, backend):
         posterior = self.posterior(self.scores(self.variants[0], 2, 30, 3), None, backend)
         state = torch.get_rng_state()
@@ -420,6 +421,7 @@ class DiscreteContract:
         ],
     )
     @queries
+    @pytest.mark.combinations
     def test_result_types(self, backend, query, given_type, result_type):
         scores = {k: v.to(given_type) for k, v in self.scores(self.variants[0], 2, 4, 3).items()}
         found = query(self.posterior(scores, None, backend))
@@ -442,6 +444,7 @@ class DiscreteContract:
 
     @pytest.mark.parametrize("bad", [math.nan, math.inf])
     @queries
+    @pytest.mark.combinations
     def test_bad_live_score_is_named(self, variant, backend, query, bad):
         for name in self.scores(variant, 2, 4, 3):
             scores = self.scores(variant, 2, 4, 3)

@@ -41,6 +41,7 @@ def results(posterior, leaves):
     return total, probs, posterior.filter().probs, slopes
 
 
+@pytest.mark.lengthy
 def test_a_graph_equals_the_dense_hmm(backend):
     graph, scores, dense = problem()
     found = GraphPosterior(graph, scores, LENGTHS, backend=backend), dense()

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from tests.backends import reseed
 from tests.inference import test_hmm_contract as dense
 from torchseq.graphs import Graph
 from torchseq.inference import GraphPosterior
@@ -61,7 +62,7 @@ class TestTokenPassing:
 
     @pytest.mark.parametrize("seed", range(20))
     def test_ties_and_barriers_give_the_same_path_as_without_a_beam(self, seed):
-        torch.manual_seed(seed)
+        reseed(seed)
         sources, targets = (torch.rand(11, 11) < 0.3).nonzero().T
         weights, ends, scores = (
             torch.randint(3, shape).float().masked_fill(torch.rand(shape) < 0.15, -math.inf)

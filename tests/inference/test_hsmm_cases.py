@@ -31,7 +31,7 @@ def as_hmm(initial, transition, duration, emission, lengths=None):
 
 
 @pytest.mark.parametrize("censored", [False, True])
-@pytest.mark.lengthy(cases=1)
+@pytest.mark.lengthy
 def test_no_segment_reaches_into_padding(backend, censored):
     *tables, emission = random_scores(3, 12, 3, 6)
     options, lengths = {"right_censored": censored, "backend": backend}, [10, 4, 1]

@@ -160,7 +160,7 @@ class SemiMarkovContract(DiscreteContract):
             pytest.param(lambda p: p.log_prob(p.viterbi_segments()), id="log_prob"),
         ],
     )
-    @pytest.mark.lengthy(cases=1)
+    @pytest.mark.lengthy
     @pytest.mark.combinations
     def test_gradcheck_of_segment_queries(self, variant, backend, query):
         require_derivatives(lambda b: self.differentiable(variant, b, query, 0.1), backend, 1e-7)

@@ -59,7 +59,7 @@ def test_a_badly_scaled_model_in_float32(backend):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e9])
-@pytest.mark.lengthy(cases=1)
+@pytest.mark.lengthy
 def test_results_rescale(backend, scale):
     arguments = problem(2, 6, 3, 2, gaps=0.2)
     arguments["transition_cov"] = covariances(3, rank=2)
@@ -179,7 +179,7 @@ def test_the_chain_advances_through_gaps(backend):
 
 @pytest.mark.parametrize("bad", [NAN, math.inf])
 @pytest.mark.parametrize("diagonal", [False, True])
-@pytest.mark.lengthy(cases=1)
+@pytest.mark.lengthy
 def test_a_bad_live_value_is_named(backend, bad, diagonal):
     for name in problem(2, 4, 2, 2, "steps", diagonal):
         arguments = problem(2, 4, 2, 2, "steps", diagonal)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
-from tests.backends import examples
+from tests.backends import examples, reseed
 from tests.inference.contract import (
     require_derivatives,
     require_no_forward_mode,
@@ -30,7 +30,7 @@ TIGHT = {"rtol": 1e-8, "atol": 1e-9}
 def draw_problem(data, singular=False):
     batch, frames, n, m = (data.draw(st.integers(1, most)) for most in (4, 5, 4, 6))
     lengths = data.draw(st.lists(st.integers(0, frames), min_size=batch, max_size=batch))
-    torch.manual_seed(data.draw(st.integers(0, 1000)))
+    reseed(data.draw(st.integers(0, 1000)))
     sharing = data.draw(st.sampled_from([*SHARINGS, lambda: SHARINGS[torch.randint(5, ())]]))
     diagonal, gaps = data.draw(st.booleans()), data.draw(st.sampled_from([0, 0.3, 0.8]))
     arguments = problem(batch, frames, n, m, sharing, diagonal, gaps)
@@ -220,6 +220,7 @@ def test_inference_mode_and_untouched_inputs(backend, query):
 
 @queries
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.combinations
 def test_result_types(backend, query, dtype):
     arguments = {name: part.to(dtype) for name, part in problem(2, 4, 2, 3).items()}
     with torch.autocast("cpu", torch.bfloat16):

@@ -105,6 +105,7 @@ def test_smoothing_from_a_flat_prior(backend, rank, sharing):
     "query", ["log_likelihood", "smooth", "information_filter", "backward_information_filter"]
 )
 @pytest.mark.lengthy
+@pytest.mark.combinations
 def test_gradients_from_a_flat_prior(backend, query):
     arguments = flat_problem(0)
     flat = {name: arguments.pop(name) for name in ("initial_precision", "observations")}

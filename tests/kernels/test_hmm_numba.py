@@ -85,6 +85,7 @@ def compare(kind, batch, frames, states, dtype):
     [(states, torch.float32) for states in (1, 4, 5, 8, 13, 17, 32, 33, 70)]
     + [(states, torch.float64) for states in (3, 19)],
 )
+@pytest.mark.combinations
 def test_awkward_sizes(kind, states, dtype):
     compare(kind, 23, 37, states, dtype)
 

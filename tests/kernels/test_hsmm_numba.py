@@ -51,6 +51,7 @@ def everything(scores, lengths, censored, backend):
     ("frames", "states", "longest", "dtype"),
     [(70, 3, 9, torch.float64), (21, 35, 25, torch.float32), (67, 16, 2, torch.float32)],
 )
+@pytest.mark.combinations
 def test_awkward_sizes(kind, frames, states, longest, dtype):
     scores, lengths = draw(kind, 7, frames, states, longest, dtype), torch.randint(frames + 1, (7,))
     lengths[:2] = torch.tensor([0, frames])

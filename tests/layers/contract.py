@@ -138,7 +138,7 @@ class LayerContract(BasicContract):
         x = self.build().sample(8, 60).observations
         x[torch.rand_like(x) < 0.1] = math.nan
         history = torchseq.fit(
-            self.build_unset(), x, max_epochs=15, tolerance=0, batch_size=3, **options
+            self.build_unset(), x, max_epochs=10, tolerance=0, batch_size=5, **options
         )
         assert np.diff(history.objective).min() > -1e-9
         assert history.objective[-1] > history.objective[0] + 0.1

@@ -38,6 +38,7 @@ def everything(model, x, **options):
     ("name", "backend"),
     [(n, b) for n in zoo.MODELS for b in ["numba"] + ["torch"] * (n in ("hmm", "hsmm", "ssm"))],
 )
+@pytest.mark.combinations
 def test_any_chunking_equals_the_whole(name, backend):
     model, x, options = build(name, backend)
     for tensor in (x, *options.values()):

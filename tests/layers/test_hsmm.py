@@ -67,6 +67,7 @@ def test_geometric_durations_give_the_hmm(backend, float64):
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("method", ["em", "viterbi", "sgd"])
+@pytest.mark.combinations
 def test_duration_laws_are_recovered(law, method):
     truth = source(law, spacing=3.0 if method == "em" else 5.0)
     x = truth.sample(300, 50).observations  # One stay in ten is censored.

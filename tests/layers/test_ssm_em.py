@@ -134,6 +134,7 @@ def test_singular_noise_keeps_its_rank_and_em_still_climbs():
     ("method", "options"), [("em", {"tolerance": 1e-10}), ("sgd", {"lr": 0.1})]
 )
 @pytest.mark.parametrize("start", [{}, {"level_var": 1e4, "noise_var": 1e3}], ids=["data", "far"])
+@pytest.mark.combinations
 def test_the_nile(method, options, start, public_data):
     flow = np.loadtxt(public_data("nile") / "nile.csv", delimiter=",", skiprows=1)[:, 1]
     model = LinearGaussianSSM.local_level(**start)
@@ -179,6 +180,7 @@ def test_the_start_is_near_enough_for_em_to_match_the_truth(n, m, scale):
         pytest.param(lambda: torch.zeros(1, 20, 3), id="zeros"),
     ],
 )
+@pytest.mark.combinations
 def test_degenerate_data(make, form, dtype):
     x, model = make().to(dtype), LinearGaussianSSM(2, 3, emission_noise=form).to(dtype)
     torchseq.fit(model, x, max_epochs=25, progress=False)

@@ -70,6 +70,7 @@ def run(name, seed, data, validate, saving=None, resume=None, own_generator=Fals
     ids=["each epoch", "within epochs", "after validation", "after early validation"],
 )
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.combinations
 def test_resuming_gives_the_same_result(name, when, validate, tmp_path):
     settings = {}
     if "val_check_interval" in when:
@@ -140,6 +141,7 @@ def test_a_later_format_is_refused(tmp_path):
 @pytest.mark.parametrize("validate", [False, True], ids=["alone", "validated"])
 @pytest.mark.parametrize("steps", [4, 5, 6])
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.combinations
 def test_a_run_that_was_cut_short_resumes(name, steps, validate, tmp_path):
     data = labelled()[0]
     expected = run(name, 1, data, validate)

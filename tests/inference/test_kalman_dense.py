@@ -192,7 +192,7 @@ def differentiable(backend, query, sharing="shared", diagonal=False):
 @queries
 @pytest.mark.parametrize(("sharing", "diagonal"), [("shared", True), ("steps", False)])
 @pytest.mark.lengthy
-@pytest.mark.combinations(scan=4)
+@pytest.mark.combinations(scan=4, torch=4)
 def test_gradcheck(backend, query, sharing, diagonal):
     require_derivatives(lambda b: differentiable(b, query, sharing, diagonal), backend, 1e-6)
 

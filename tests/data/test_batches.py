@@ -60,3 +60,8 @@ def test_bad_sequences(items, message):
 def test_a_list_of_sequences_is_not_a_batch():
     with pytest.raises(ValueError, match=r"collate_fn=torchseq\.data\.collate"):
         read_batch([torch.zeros(4, 2), torch.zeros(3, 2), torch.zeros(5, 2)])
+
+
+def test_labels_may_be_looked_up_by_index():
+    found = Sequences([torch.zeros(2), torch.zeros(1)], {1: [7], 0: [3, 4]})
+    assert [item["labels"] for item in found] == [[3, 4], [7]]

@@ -33,8 +33,8 @@ class Sequences(Dataset[dict[str, Any]]):
                 "segments, give each frame its state and then 1 if one begins there, or else 0."
             )
         for argument, values in (("labels", labels), ("names", names), ("inputs", inputs)):
-            if isinstance(values, Mapping):
-                raise TypeError(f"{argument} must have an item for each sequence, got a dict.")
+            if isinstance(values, Mapping) and any(isinstance(key, str) for key in values):
+                raise TypeError(f"{argument} needs an item for each sequence, got a dict by name.")
             if values is not None and len(values) != len(sequences):
                 raise ValueError(
                     f"There are {len(sequences)} sequences, but {argument} has {len(values)} items."

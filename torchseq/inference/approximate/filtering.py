@@ -134,14 +134,6 @@ class Method:
     """
 
 
-def check_method(method: Any, kinds: tuple[type, ...]) -> Any:
-    """Return ``method`` if it is of one of the ``kinds``."""
-    if not isinstance(method, kinds):
-        listed = ", ".join(f"{own.__name__}(...)" for own in kinds)
-        raise TypeError(f"method must be one of {listed}, from torchseq.inference, got {method!r}.")
-    return method
-
-
 class Filter(Method):
     """One that takes a frame at a time. Its *carry* is a named tuple of tensors ``[B, ...]``."""
 

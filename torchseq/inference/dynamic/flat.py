@@ -109,6 +109,11 @@ class Flat(Solver):
         return self._posterior_in(self.process.like.dtype).forward_messages()
 
     @functools.cached_property
+    def _pairs(self) -> Tensor:
+        """``[B, T, S²]``, which ``pairwise`` and ``entropy`` read once for each node."""
+        return widen(pad(self._posterior.pairwise().flatten(2), (0, 0, 1, 0)))
+
+    @functools.cached_property
     def _unflattened(self) -> Interface:
         return Interface(self.process, self.method)
 
@@ -133,7 +138,7 @@ class Flat(Solver):
         if not looks_back(variables):
             probs = self._posterior.smooth().probs
         elif budget.needs(sizes := _both_slices(sizes)) <= min(budget.limit, _MOST_PAIRS):
-            probs = pad(self._posterior.pairwise().flatten(2), (0, 0, 1, 0))
+            probs = self._pairs
         else:
             return self._unflattened.joint(variables)
         places = [list(sizes).index(name) for name in variables]

@@ -73,8 +73,7 @@ class DBNPosterior(Posterior):
             By name, ``probs`` of shape ``[B, T, K]``, or ``mean`` of shape ``[B, T, n]`` and
             ``cov`` of shape ``[B, T, n, n]``; and ``log_likelihood`` of shape ``[B]``.
         """
-        beliefs = self._solution().beliefs(self.nodes, smoothed=False)
-        return self._marginals(self._blanked(beliefs), self._total())
+        return self._marginals(self._filtered(), self._total())
 
     def smooth(self) -> Any:
         """Return each node at each frame, given all frames, in the form that ``filter`` does."""
@@ -177,9 +176,7 @@ class DBNPosterior(Posterior):
         rows, lengths = torch.arange(len(self.lengths), device=self.lengths.device), self.lengths
         longer = old.windows(rows, 0 * rows, lengths, old.frames + horizon)
         longer = longer._replace(lengths=lengths + horizon)
-        beliefs = filtered(
-            dataclasses.replace(self, _evidence=longer)._solution(), self.nodes, self._contradicted
-        )
+        beliefs = dataclasses.replace(self, _evidence=longer)._filtered()
         found = tree_map(lambda own: take_frames(own, lengths, horizon), beliefs)
         return as_marginals(self._network, found, self._total())
 
@@ -216,6 +213,9 @@ class DBNPosterior(Posterior):
 
     def _void(self) -> Tensor:
         return ~self._evidence.live() | self._total().isneginf()[:, None]
+
+    def _filtered(self) -> Beliefs:
+        return self._blanked(self._solution().beliefs(self.nodes, smoothed=False))
 
     def _smoothed(self) -> Beliefs:
         return self._solution().beliefs(self.nodes, smoothed=True)
@@ -283,14 +283,6 @@ def read_labels(what: str, labels: Tensor, names: Names, rows: tuple[int, int]) 
 def blanked(beliefs: Beliefs, void: Tensor) -> Beliefs:
     """With 0 where ``void``, ``[B, T or 1]``, holds."""
     return tree_map(lambda own: fill_rows(own, void, 0.0), beliefs)
-
-
-def filtered(solution: Solution, nodes: Names, impossible: Any = False) -> Beliefs:
-    """Filtered beliefs, which are 0 in padding and from where a row is impossible."""
-    live = solution.evidence.live()[:: solution.copies]
-    void = ~live | solution.running.isneginf().all(2)
-    void = void | impossible[:, None] if isinstance(impossible, Tensor) else void
-    return blanked(solution.beliefs(nodes, smoothed=False), void)
 
 
 def presented(network: Network, values: Values, axis: int) -> Any:

@@ -10,20 +10,18 @@ from torchseq._core.checks import as_batch, as_lengths, check_count, refuse
 from torchseq._core.padding import take_frames, zero_padding
 from torchseq._core.parts import widen
 from torchseq._core.sampling import seeded
-from torchseq.inference.approximate.filtering import Frames, Method, check_method
+from torchseq.inference.approximate.filtering import Frames, Method
 from torchseq.inference.approximate.posterior import Approximation, Future
 from torchseq.layers.approximate.stream import ApproximateStream
-from torchseq.layers.base import Layer
 from torchseq.layers.context import Context
-from torchseq.layers.freezing import Freezing
+from torchseq.layers.methods import MethodLayer
 
 
-class ApproximateLayer(Freezing, Layer):
-    """Every query also takes a ``method``, and a ``generator`` for one that draws."""
+class ApproximateLayer(MethodLayer):
+    """One with a continuous state, whose methods are all approximate."""
 
     lookback = 0
     _is_exact = False
-    _methods: tuple[type, ...]
     _posterior_class: type[Approximation]
     _sample_class: Any
     obs_dim: int | None
@@ -61,19 +59,6 @@ class ApproximateLayer(Freezing, Layer):
         frames = Frames.of(context.x, context.lengths, context.inputs)  # type: ignore[arg-type]
         found = self._posterior_class(self._view(), frames, method, context.frames, generator)
         return found if labels is None else found.given(labels)
-
-    def ffbs(
-        self,
-        x: Tensor,
-        lengths: Any = None,
-        num_samples: int = 1,
-        *,
-        generator: torch.Generator | None = None,
-        **options: Any,
-    ) -> Any:
-        """Draw paths given ``x``, ``[num_samples, B, T, ...]``."""
-        posterior = self.posterior(x, lengths, generator=generator, **options)
-        return posterior.ffbs(num_samples, generator=generator)
 
     @torch.no_grad()
     def simulate(
@@ -122,9 +107,6 @@ class ApproximateLayer(Freezing, Layer):
     ) -> ApproximateStream:
         """See ``Layer.stream``. With a lag it runs the method's smoother over that many frames."""
         return ApproximateStream(self, batch_size, lag, self._chosen(method), generator)
-
-    def _chosen(self, method: Any) -> Method:
-        return check_method(self.method if method is None else method, self._methods)
 
     def _read(self, x: Any, lengths: Any, inputs: Any) -> Context:
         x, lengths = as_batch(x, lengths, self.validate)

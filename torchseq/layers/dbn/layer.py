@@ -12,24 +12,24 @@ from torchseq._core.checks import as_batch, as_lengths, as_tensor, check_choice,
 from torchseq._core.parts import Statistics, prior_density
 from torchseq._core.sampling import draw_seed
 from torchseq.inference import BoyenKoller, DBNPosterior, Exact, FactoredParticle, Particle
-from torchseq.inference.approximate.filtering import Method, check_method
+from torchseq.inference.approximate.filtering import Method
 from torchseq.inference.approximate.posterior import is_random
 from torchseq.inference.dynamic.network import Evidence, Family, Network, read_evidence
 from torchseq.inference.dynamic.process import ADVICE
 from torchseq.inference.junction.cliques import MEMORY_LIMIT, Budget, Names, check_limit
 from torchseq.inference.junction.potential import Values, as_names
 from torchseq.kernels.backends import BACKEND_NAMES, Backend
-from torchseq.layers.base import Expectation, Layer, Sample
+from torchseq.layers.base import Expectation, Sample
 from torchseq.layers.context import Context
 from torchseq.layers.dbn import drawing, learning
 from torchseq.layers.dbn.nodes import Emission, Node, Static, at_least_a_frame
 from torchseq.layers.dbn.start import start_from_data
 from torchseq.layers.dbn.stream import NetworkStream
 from torchseq.layers.dbn.structure import order_of, read_slices
-from torchseq.layers.freezing import Freezing
+from torchseq.layers.methods import MethodLayer
 
 
-class DBN(Freezing, Layer):
+class DBN(MethodLayer):
     """A dynamic Bayesian network. Calling it returns each sequence's log-likelihood, ``[B]``.
 
     Its observations ``x`` are a dict from any nodes to states ``[B, T]`` or vectors ``[B, T, n]``,
@@ -113,19 +113,6 @@ class DBN(Freezing, Layer):
         found = found if labels is None else found.given(labels)
         found._solution()  # What is too large is refused before any emission has made its scores.
         return dataclasses.replace(found, _evidence=self._scored(network, found._evidence, given))
-
-    def ffbs(
-        self,
-        x: Any,
-        lengths: Any = None,
-        num_samples: int = 1,
-        *,
-        generator: torch.Generator | None = None,
-        **options: Any,
-    ) -> Any:
-        """Draw paths given ``x``: by name, ``[num_samples, B, T, ...]``."""
-        posterior = self.posterior(x, lengths, generator=generator, **options)
-        return posterior.ffbs(num_samples, generator=generator)
 
     def forecast(self, x: Any, lengths: Any = None, *, horizon: int, **options: Any) -> Any:
         """Return the nodes at the ``horizon`` frames after each row's end, as ``filter`` does."""
@@ -271,7 +258,7 @@ class DBN(Freezing, Layer):
         return self._named_terms()
 
     def _chosen(self, method: Any) -> Any:
-        method = check_method(self.method if method is None else method, self._methods)
+        method = super()._chosen(method)
         if isinstance(method, Particle) and (
             method.moves or method.proposal not in ("bootstrap", "optimal")
         ):

@@ -15,7 +15,7 @@ from torchseq.inference.approximate.gaussian import Normal
 from torchseq.inference.approximate.posterior import is_random
 from torchseq.inference.dynamic.network import Evidence, Network, read_evidence, separate
 from torchseq.inference.dynamic.particles import require_smoother
-from torchseq.inference.dynamic.posterior import as_marginals, blanked, filtered
+from torchseq.inference.dynamic.posterior import as_marginals, blanked
 from torchseq.inference.dynamic.solution import Solution
 from torchseq.inference.junction.cliques import Names
 from torchseq.inference.junction.potential import Values
@@ -59,7 +59,10 @@ class NetworkStream(Stream):
         if self.lag:
             found = self._delayed(piece, functools.partial(self._smooth, network, evidence, held))
         else:
-            found = list(map(cut, tree_leaves(filtered(solution, self._nodes))))
+            live = solution.evidence.live()[:: solution.copies]
+            void = ~live | solution.running.isneginf().all(2)  # From where a row is impossible.
+            beliefs = blanked(solution.beliefs(self._nodes, smoothed=False), void)
+            found = list(map(cut, tree_leaves(beliefs)))
         self._state["log_likelihood"] = self._state["log_likelihood"] + solution.total()
         self._move_on(window, self._lookback + self.lag + 1, **held)
         return found
